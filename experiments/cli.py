@@ -34,6 +34,9 @@ def _flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
+_Tcp = Annotated[str | None, _flag("tolerant|stock", "Of reordering. Default: tolerant.")]
+
+
 @app.command()
 def run(
     experiment: Annotated[
@@ -51,10 +54,17 @@ def run(
     capture: Annotated[list[str] | None, _flag("LINK", "Write a pcap of it; repeatable.")] = None,
     duration: Annotated[str | None, _flag("SECONDS", "Of each trial. Default: 10.")] = None,
     warmup: Annotated[str | None, _flag("SECONDS", "Not measured. Default: a quarter.")] = None,
+    drain: Annotated[
+        str | None, _flag("SECONDS|auto", "How long sized flows may run on. Default: auto.")
+    ] = None,
     seeds: Annotated[str | None, _flag("N", "Run seeds 1 to N. Default: 3.")] = None,
     link_rate: Annotated[str | None, _flag("auto|RATE", "Of host links, such as 4Mbps.")] = None,
     datapath: Annotated[str | None, _flag("auto|kernel|user", "Open vSwitch's datapath.")] = None,
     congestion_control: Annotated[str | None, _flag("NAME", "TCP's. Default: cubic.")] = None,
+    tcp: _Tcp = None,
+    demands: Annotated[
+        str | None, _flag("declared|hidden", "Whether schemes are told them. Default: declared.")
+    ] = None,
     update_cap: Annotated[str | None, _flag("N", "Rule updates a switch takes a second.")] = None,
     chassis_watts: Annotated[str | None, _flag("W", "Of a switch. Default: 150.")] = None,
     port_watts: Annotated[str | None, _flag("W", "Of a port. Default: 1.")] = None,
@@ -174,12 +184,14 @@ def report(
 def equip(
     scheme: Annotated[str, _flag("SPEC", "The scheme that ryu-manager runs.")],
     link_rate: Annotated[str | None, _flag("RATE", "Also shape every link to this.")] = None,
+    tcp: _Tcp = None,
 ) -> None:
     """Give your own running Mininet the packet tags and queues that a scheme needs."""
     from testbed.emulator import equip
+    from testbed.tcp import tcp_flag
     from topologies.inputs.units import rate_flag
 
-    for done in equip.equip(scheme, rate_flag(link_rate)):
+    for done in equip.equip(scheme, rate_flag(link_rate), tcp_flag(tcp)):
         print(done)
 
 
@@ -234,6 +246,7 @@ def shell(
     link_rate: Annotated[str | None, _flag("auto|RATE", "Of host links, such as 4Mbps.")] = None,
     datapath: Annotated[str | None, _flag("auto|kernel|user", "Open vSwitch's datapath.")] = None,
     congestion_control: Annotated[str | None, _flag("NAME", "TCP's. Default: cubic.")] = None,
+    tcp: _Tcp = None,
     chassis_watts: Annotated[str | None, _flag("W", "Of a switch. Default: 150.")] = None,
     port_watts: Annotated[str | None, _flag("W", "Of a port. Default: 1.")] = None,
 ) -> None:

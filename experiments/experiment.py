@@ -17,19 +17,21 @@ from pydantic import (
 
 from experiments.experiment_file import Settings, anchored_paths, read_settings
 from experiments.results import FILE_NAME
+from testbed.tcp import Tcp
 from testbed.trial import CHASSIS_WATTS, PORT_WATTS
 from topologies.inputs.errors import BadInput, brief, culprit, explain, unknown
 from topologies.inputs.spec import Options
 from topologies.inputs.text import user_path
-from topologies.inputs.units import AnyCase, Count, Seconds, parse_rate
+from topologies.inputs.units import AnyCase, Count, Seconds, parse_rate, parse_seconds
 
 BUILTIN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.toml"))}
 
 # The settings that may differ between the cases of a sweep.
 VARIABLE = (
-    *("topology", "traffic", "fail", "duration", "warmup", "link_rate"),
-    *("congestion_control", "update_cap", "chassis_watts", "port_watts"),
+    *("topology", "traffic", "fail", "duration", "warmup", "drain", "link_rate"),
+    *("congestion_control", "tcp", "demands", "update_cap", "chassis_watts", "port_watts"),
 )
+MAX_DRAIN_S = 36_000
 _SEEDS = TypeAdapter(
     Annotated[
         list[Annotated[StrictInt, Field(ge=0, lt=2**31)]], Field(min_length=1, max_length=10_000)
@@ -51,6 +53,19 @@ def _rate_or_auto(value: object) -> object:
     return "auto" if str(value).strip().lower() == "auto" else parse_rate(value)
 
 
+def _auto_drain_s(duration_s: float) -> float:
+    return max(60.0, 10 * duration_s)
+
+
+def _drain(value: object) -> object:
+    if str(value).strip().lower() == "auto":
+        return "auto"
+    with suppress(ValueError):
+        if (drain_s := parse_seconds(value)) <= MAX_DRAIN_S:
+            return drain_s
+    raise ValueError(f"should be auto, or from 0 to {MAX_DRAIN_S:,} seconds")
+
+
 Specs = Annotated[list[str], Field(min_length=1, max_length=1000), BeforeValidator(_listed)]
 
 
@@ -67,6 +82,7 @@ class Experiment(Options):
     backend: Annotated[Literal["emulate", "model"], AnyCase] = "emulate"
     duration: Seconds = Field(10.0, ge=1, le=3600)
     warmup: Seconds | None = None
+    drain: Annotated[Literal["auto"] | float, BeforeValidator(_drain)] = "auto"
     seeds: Annotated[int | list[int], BeforeValidator(_seeds)] = 3
     link_rate: Annotated[Literal["auto"] | float, BeforeValidator(_rate_or_auto)] = "auto"
     update_cap: Annotated[float, Field(ge=1, le=1e9)] | None = None
@@ -74,6 +90,8 @@ class Experiment(Options):
     port_watts: float = Field(PORT_WATTS, ge=0, le=1e6)
     datapath: Annotated[Literal["auto", "kernel", "user"], AnyCase] = "auto"
     congestion_control: Annotated[str, AnyCase] = "cubic"
+    tcp: Annotated[Tcp, AnyCase] = "tolerant"
+    demands: Annotated[Literal["declared", "hidden"], AnyCase] = "declared"
     retry: bool = True
     sweep: dict[str, list[Any]] = Field({})
     case: list[dict[str, Any]] = Field([])
@@ -103,13 +121,18 @@ class Experiment(Options):
     def warmup_s(self) -> float:
         return self.duration / 4 if self.warmup is None else self.warmup
 
+    @property
+    def drain_s(self) -> float:
+        return _auto_drain_s(self.duration) if self.drain == "auto" else self.drain
+
     def anchored(self) -> dict[str, Any]:
         """Its settings, good from any folder."""
         return self.model_dump() | anchored_paths(self.model_dump(), Path.cwd())
 
     def resolved(self, link_rate_bps: float, **chosen: str) -> dict[str, Any]:
         """As results record a case: with nothing left to choose."""
-        return self.anchored() | {"warmup": self.warmup_s, "link_rate": link_rate_bps, **chosen}
+        times = {"warmup": self.warmup_s, "drain": self.drain_s}
+        return self.anchored() | times | {"link_rate": link_rate_bps, **chosen}
 
 
 def load_experiment(source: str | None, flags: Mapping[str, object]) -> Experiment:
@@ -121,6 +144,9 @@ def load_experiment(source: str | None, flags: Mapping[str, object]) -> Experime
     stored = _overridden(_swept(settings.values), flags)
     if "duration" in flags and (settings.from_results or str(source).lower() in BUILTIN):
         stored.pop("warmup", None)  # results record it even when it only followed the duration
+        with suppress(KeyError, TypeError):
+            if stored["drain"] == _auto_drain_s(stored["duration"]):
+                del stored["drain"]
     if stored.get("backend") == "model" and flags.get("backend", "model") != "model":
         stored.pop("link_rate", None)  # a modelled rate is far beyond the emulator
     try:

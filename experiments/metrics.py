@@ -59,6 +59,7 @@ def trial_record(
     optional |= {"by_size": by_size, "probes": list(outcome.probes), "series": outcome.series}
     return {
         "fidelity": {"ok": verdict.ok, "reasons": verdict.reasons, "measured": verdict.measured},
+        "told_demands": outcome.told_demands,
         "metrics": metrics,
         **{key: value for key, value in optional.items() if value},
         "link_steps_s": list(outcome.link_steps_s),

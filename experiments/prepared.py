@@ -14,6 +14,7 @@ from testbed.emulator.calibration import RUNGS_BPS
 from testbed.emulator.tagging import check_tags
 from testbed.model import backend as model
 from testbed.reference import pace_udp
+from testbed.tcp import common_sysctls
 from testbed.trial import Trial
 from topologies.fabric import Fabric, Link
 from topologies.failures import apply_failures, named_links
@@ -41,6 +42,9 @@ class Prepared:
         auto_bps = RUNGS_BPS[0] if self._emulated else fabric.host_rate_bps
         self.planned_rate_bps = auto_bps if experiment.link_rate == "auto" else experiment.link_rate
         self._warnings = (self._check_emulated if self._emulated else self._check_modelled)(needs)
+        sysctls, unequal = common_sysctls(experiment.tcp, needs)
+        self.template = replace(self.template, sysctls=sysctls)
+        self._warnings += unequal * self._emulated
         multipath = any(needed.subflows > 1 for needed in needs.values())
         self.demand = Demand(self.intact, experiment.congestion_control, multipath)
 
@@ -138,4 +142,6 @@ def _template(experiment: Experiment, intact: Fabric) -> Trial:
         update_cap=experiment.update_cap,
         chassis_watts=experiment.chassis_watts,
         port_watts=experiment.port_watts,
+        drain_s=experiment.drain_s,
+        hide_demands=experiment.demands == "hidden",
     )

@@ -16,6 +16,7 @@ from testbed.emulator.calibration import calibrate
 from testbed.emulator.tagging import check_tags
 from testbed.shell.launch import Setup, launch
 from testbed.shell.relay import check_controller, parse_address
+from testbed.tcp import Tcp, common_sysctls
 from testbed.trial import CHASSIS_WATTS, PORT_WATTS, Trial
 from topologies.builders import build_topology
 from topologies.fabric import Fabric
@@ -38,6 +39,7 @@ class ShellFlags(Options):
     link_rate: Annotated[float | None, BeforeValidator(_rate_or_none)] = None
     datapath: Annotated[Literal["auto", "kernel", "user"], AnyCase] = "auto"
     congestion_control: Annotated[str, AnyCase] = "cubic"
+    tcp: Annotated[Tcp, AnyCase] = "tolerant"
     chassis_watts: float = Field(CHASSIS_WATTS, ge=0, le=1e6)
     port_watts: float = Field(PORT_WATTS, ge=0, le=1e6)
 
@@ -72,7 +74,8 @@ def open_shell(given: Mapping[str, object]) -> int:
     emulator = Emulator(machine.choose_datapath(flags.datapath), flags.congestion_control)
 
     console = plain_console()
-    Progress(console).warn(list(fabric.warnings))
+    sysctls, warnings = common_sysctls(flags.tcp, {flags.scheme: needs})
+    Progress(console).warn([*fabric.warnings, *warnings])
     rate_bps = flags.link_rate or _calibrated_bps(emulator, intact, Progress(console))
     console.print(
         f"{flags.topology} under {f'the controller at {outside}' if outside else flags.scheme}: "
@@ -89,6 +92,7 @@ def open_shell(given: Mapping[str, object]) -> int:
         outages=outages,
         chassis_watts=flags.chassis_watts,
         port_watts=flags.port_watts,
+        sysctls=sysctls,
     )
     return launch(Setup(emulator, trial, outside))
 

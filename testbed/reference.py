@@ -6,7 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from controller.observation import NewFlow
+from controller.schemes.base import Needs
 from testbed.maxmin import Floats, Indices, max_min
+from testbed.trial import Trial
 from topologies.fabric import Fabric
 from traffic.flows import Delivery, Flow
 
@@ -86,6 +88,13 @@ def declare(fabric: Fabric, flows: Sequence[Flow]) -> list[NewFlow]:
         NewFlow(flow.key, demand_bps, not flow.rate_share)
         for flow, demand_bps in zip(flows, demands_bps.tolist(), strict=True)
     ]
+
+
+def announce(trial: Trial, needs: Needs) -> list[NewFlow]:
+    """What a scheme with these needs is told of each flow as it starts."""
+    if trial.tells_demands(needs):
+        return declare(trial.fabric, trial.flows)
+    return [NewFlow(flow.key) for flow in trial.flows]
 
 
 def pace_udp(fabric: Fabric, flows: list[Flow]) -> list[Flow]:

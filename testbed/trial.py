@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from controller.schemes.base import Needs
+from testbed.tcp import TOLERANT
 from topologies.fabric import Fabric
 from topologies.failures import Outage
 from traffic.flows import Delivery, Flow
@@ -36,6 +38,14 @@ class Trial:
     update_cap: float | None = None
     chassis_watts: float = CHASSIS_WATTS
     port_watts: float = PORT_WATTS
+    # How long sized flows may run on after the duration.
+    drain_s: float = 0.0
+    # The hosts' TCP, which is the same for every scheme.
+    sysctls: Mapping[str, str] = field(default_factory=TOLERANT.copy)
+    hide_demands: bool = False
+
+    def tells_demands(self, needs: Needs) -> bool:
+        return needs.reads_demands and not self.hide_demands
 
 
 @dataclass(frozen=True)
@@ -70,3 +80,4 @@ class Outcome:
     series: Mapping[str, Sequence[float | None]] = field(default_factory=dict)
     # When each step of the lists in `links` ends.
     link_steps_s: Sequence[float] = ()
+    told_demands: bool = False

@@ -2,7 +2,7 @@
 
 from controller.observation import Observation
 from controller.plan import Granularity
-from controller.schemes.base import Needs, reordering
+from controller.schemes.base import Needs
 from controller.schemes.detours import Choice, LeafToLeaf, least
 from topologies.fabric import Fabric
 
@@ -17,7 +17,6 @@ class BackPressure(LeafToLeaf):
             counters=False,
             queue_lengths=True,
             granularity=Granularity.PACKET,
-            host_sysctls=reordering(sack=True),
         )
         self.update(Observation(0.0))
 

@@ -16,17 +16,8 @@ from topologies.routes import ShortestPaths
 Numbering = Literal["counter", "sequence", "random"]
 
 PACKET_BITS = 1514 * 8
-SACK = "selective ACKs; without them, TCP waits for ten duplicate ACKs, as in the papers"
-
-
-def reordering(sack: bool) -> dict[str, str]:
-    """Sysctls with which TCP does not take a split flow's reordering for loss.
-
-    With SACK, Linux goes by time, and waits a quarter of the least round trip that it remembers.
-    An idle shaper adds no delay, so that would be far less than a packet's time on a slow link.
-    """
-    tolerance = {"net.ipv4.tcp_min_rtt_wlen": "0"} if sack else {"net.ipv4.tcp_sack": "0"}
-    return {"net.ipv4.tcp_reordering": "10", **tolerance}
+SACK = "selective ACKs; without them, every scheme of the run has the papers' TCP"
+NO_SACK = {"net.ipv4.tcp_sack": "0"}
 
 
 def default_interval_s(fabric: Fabric) -> float:
@@ -64,7 +55,14 @@ class Needs:
     split_steps: int = 1
     # Above 1, hosts use multipath TCP with this many subflows.
     subflows: int = 1
+    # Every scheme that it is compared with gets them too.
     host_sysctls: Mapping[str, str] = field(default_factory=dict)
+    # With `new_flows`: be told the demand that each flow declares, unless the run hides demands.
+    demands: bool = True
+
+    @property
+    def reads_demands(self) -> bool:
+        return self.new_flows and self.demands
 
     @property
     def hold_s(self) -> float:

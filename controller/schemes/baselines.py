@@ -6,7 +6,7 @@ from pydantic import Field
 
 from controller.plan import DROP, Forward, Granularity
 from controller.schemes import timers
-from controller.schemes.base import SACK, Needs, Scheme, reordering
+from controller.schemes.base import NO_SACK, SACK, Needs, Scheme
 from controller.schemes.digits import Digits
 from topologies.fabric import Fabric
 from topologies.inputs.units import AnyCase, Count
@@ -46,7 +46,8 @@ class Spray(Scheme):
 
     def __init__(self, fabric: Fabric, options: Options, seed: int) -> None:
         super().__init__(fabric, options, seed)
-        self.needs = Needs(granularity=Granularity.PACKET, host_sysctls=reordering(options.sack))
+        sysctls = {} if options.sack else NO_SACK
+        self.needs = Needs(granularity=Granularity.PACKET, host_sysctls=sysctls)
 
     def route(self, switch: str, host: str) -> Forward:
         return Forward(self.paths.next_links(switch, host), granularity=Granularity.PACKET)
@@ -64,9 +65,7 @@ class LetFlow(Scheme):
         super().__init__(fabric, options, seed)
         gap_s = timers.scaled(fabric, options.gap, timers.GAP_PACKETS)
         self.timers = {"flowlet_gap_s": gap_s}
-        self.needs = Needs(
-            granularity=Granularity.FLOWLET, flowlet_gap_s=gap_s, host_sysctls=reordering(sack=True)
-        )
+        self.needs = Needs(granularity=Granularity.FLOWLET, flowlet_gap_s=gap_s)
 
     def route(self, switch: str, host: str) -> Forward:
         links = self.paths.next_links(switch, host)

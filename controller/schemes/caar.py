@@ -16,7 +16,7 @@ from pydantic import Field, model_validator
 from controller.observation import Backlog, Observation
 from controller.plan import Forward
 from controller.schemes import timers
-from controller.schemes.base import Needs, Scheme, reordering
+from controller.schemes.base import Needs, Scheme
 from topologies.addresses import FlowKey
 from topologies.fabric import Fabric, Link
 from topologies.inputs.units import Share
@@ -71,11 +71,11 @@ class Caar(Scheme):
         self.timers = {"slot_s": slot_s, "age_s": self._age_s}
         self.needs = Needs(
             new_flows=True,
+            demands=False,
             interval_s=slot_s,
             counters=False,
             queue_lengths=True,
             pausing=True,
-            host_sysctls=reordering(sack=True),
         )
         # Queues as shares of their buffers: as each switch has them, and as it last signalled them.
         self._queues = dict.fromkeys(fabric.links, 0.0)

@@ -14,7 +14,7 @@ from pydantic import Field
 from controller.observation import Observation
 from controller.plan import Granularity
 from controller.schemes import timers
-from controller.schemes.base import PACKET_BITS, Needs, reordering
+from controller.schemes.base import PACKET_BITS, Needs
 from controller.schemes.detours import Choice, LeafToLeaf, least
 from topologies.fabric import Fabric, Link
 
@@ -36,7 +36,6 @@ class Conga(LeafToLeaf):
             queue_lengths=True,
             granularity=Granularity.FLOWLET,
             flowlet_gap_s=self.timers["flowlet_gap_s"],
-            host_sysctls=reordering(sack=True),
         )
         self._trunks = [k for k in fabric.links if fabric.layer[k.src] and fabric.layer[k.dst]]
         # The metric's full scale: a full queue at the fastest link between switches.

@@ -40,7 +40,7 @@ class Hedera(Scheme):
         super().__init__(fabric, options, seed)
         self._interval_s = options.interval or default_interval_s(fabric)
         self.timers = {"interval_s": self._interval_s}
-        self.needs = Needs(new_flows=True, interval_s=self._interval_s)
+        self.needs = Needs(new_flows=True, demands=False, interval_s=self._interval_s)
         iterations = options.iterations or 100 * len(fabric.hosts)
         anneals = options.placement == "annealing"
         self._annealer = Annealer(fabric, iterations, self.rng) if anneals else None

@@ -13,13 +13,13 @@ from pydantic import Field
 from controller.observation import Observation
 from controller.plan import Action, Granularity, Match
 from controller.schemes.base import (
+    NO_SACK,
     PACKET_BITS,
     SACK,
     Needs,
     Numbering,
     Scheme,
     default_interval_s,
-    reordering,
 )
 from controller.schemes.binpack import Policy, localflow
 from controller.schemes.splitting import FlowRules, MetaflowRules, Rates
@@ -60,11 +60,12 @@ class LocalFlow(Scheme):
         sack = options.split != "sequence" if options.sack is None else options.sack
         self.needs = Needs(
             new_flows=options.rules == "flow",
+            demands=False,
             interval_s=self._interval_s,
             granularity=Granularity.PACKET if options.delta < 1 else Granularity.FLOW,
             numbering=options.split,
             split_steps=_SPLIT_STEPS,
-            host_sysctls=reordering(sack),
+            host_sysctls={} if sack else NO_SACK,
         )
         self.rules = FlowRules(self) if options.rules == "flow" else MetaflowRules(self)
         # For each switch, the rates that its rules were last worked out from.

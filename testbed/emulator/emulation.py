@@ -36,7 +36,7 @@ from testbed.emulator.network import Network
 from testbed.emulator.openvswitch import start_openvswitch
 from testbed.emulator.outages import Outages
 from testbed.emulator.wiring import Wiring
-from testbed.reference import declare
+from testbed.reference import announce
 from testbed.series import message_metrics
 from testbed.trial import Outcome, Trial, TrialError
 from traffic.flows import Delivery, wire_bytes
@@ -51,8 +51,10 @@ class Emulation:
         self._trial, self._datapath = trial, datapath
         fabric = trial.fabric
         scheme = build_scheme(trial.scheme, fabric, trial.seed)
-        declared = [NewFlow(probe_flow(*pair), PROBE_BPS) for pair in trial.probes]
-        declared += declare(fabric, trial.flows)
+        self._told_demands = trial.tells_demands(scheme.needs)
+        probe_bps = PROBE_BPS if self._told_demands else None
+        declared = [NewFlow(probe_flow(*pair), probe_bps) for pair in trial.probes]
+        declared += announce(trial, scheme.needs)
         self.controller = control.Controller(
             trial, scheme.app, declared, Wiring(fabric, datapath, scheme.needs)
         )
@@ -62,7 +64,8 @@ class Emulation:
         self.network = Network(fabric, datapath, congestion_control, scheme.needs)
         self._probe = LatencyProbe(datapath)
         self.controller.wait_listening()
-        self._sysctls = self.network.start(control.PORT, [new.key for new in declared])
+        keys = [new.key for new in declared]
+        self._sysctls = self.network.start(control.PORT, keys, trial.sysctls)
         self.network.wiring.shape()
         self.queues = QueueReader([self.network.wiring.queue_device(link) for link in fabric.links])
         self.controller.wait_ready()
@@ -133,6 +136,7 @@ class Emulation:
         probed, probes = instruments.finish()
         return Outcome(
             packets=True,
+            told_demands=self._told_demands,
             series=series.columns,
             probes=probes,
             deliveries=deliveries,

@@ -14,6 +14,7 @@ from testbed.emulator.commands import run
 from testbed.emulator.namespaces import set_sysctls
 from testbed.emulator.tagging import check_tags, taggers
 from testbed.emulator.wiring import shaping
+from testbed.tcp import Tcp, common_sysctls
 from topologies.fabric import Fabric, Link
 from topologies.inputs.errors import BadInput
 from topologies.inputs.units import format_rate
@@ -24,7 +25,7 @@ _PORT = re.compile(r"([\w.-]+)-eth(\d+)", re.ASCII)
 _VETH_BPS = 10e9
 
 
-def equip(scheme: str, rate_bps: float | None) -> Iterator[str]:
+def equip(scheme: str, rate_bps: float | None, tcp: Tcp = "tolerant") -> Iterator[str]:
     """Yields what it has done. All of it goes when the network does."""
     choose_scheme(scheme)
     if os.geteuid() != 0:
@@ -33,12 +34,15 @@ def equip(scheme: str, rate_bps: float | None) -> Iterator[str]:
     needs = build_scheme(scheme, fabric, 1).needs
     refuse_impossible(scheme, needs, rate_bps)
     check_tags(fabric, scheme, needs)
+    sysctls, warnings = common_sysctls(tcp, {scheme: needs})
+    yield from warnings
     ends = far_ends([devices[fabric.downlink(host)] for host in fabric.hosts])
     for host, (device, pid) in zip(fabric.hosts, ends, strict=True):
         with inside(pid):
+            set_sysctls(sysctls)
             equip_host(fabric, needs, host, device)
     tags = needs.granularity is not Granularity.FLOW
-    yield f"{len(ends)} hosts have {'tags, and ' * tags}the TCP settings of {scheme}."
+    yield f"{len(ends)} hosts have {'tags, and ' * tags}{tcp} TCP."
     if rate_bps:
         for shaper in port_shapers(fabric, needs, devices):
             with inside(shaper.pid):
@@ -71,7 +75,6 @@ def _survey(rate_bps: float) -> tuple[Fabric, dict[Link, str]]:
 
 
 def equip_host(fabric: Fabric, needs: Needs, host: str, device: str) -> None:
-    set_sysctls(needs.host_sysctls)
     # Tags and queues go by packets. A userspace switch drops TCP whose checksum is left undone.
     run("ip", "link", "set", "dev", device, "gso_max_segs", "1")
     run("ethtool", "--offload", device, "tx", "off")

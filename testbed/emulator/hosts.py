@@ -20,7 +20,6 @@ from topologies.fabric import Fabric
 HOST_SYSCTLS = {
     "net.ipv4.tcp_rmem": "4096 131072 6291456",
     "net.ipv4.tcp_wmem": "4096 16384 4194304",
-    "net.ipv4.tcp_reordering": "3",
     "net.ipv4.tcp_sack": "1",
     "net.ipv4.tcp_timestamps": "1",
     "net.ipv4.tcp_no_metrics_save": "1",
@@ -45,9 +44,9 @@ class MininetHosts:
                 disable_ipv6()
                 set_sysctls(ANY_SOURCE)
 
-    def _ready_hosts(self, *ip_commands: str) -> Mapping[str, str]:
+    def _ready_hosts(self, tcp: Mapping[str, str], *ip_commands: str) -> Mapping[str, str]:
         """Call this once they have their ports. Returns their sysctls."""
-        sysctls = HOST_SYSCTLS | dict(self._needs.host_sysctls)
+        sysctls = HOST_SYSCTLS | dict(self._needs.host_sysctls) | dict(tcp)
         for host in self.fabric.hosts:
             with inside(self.net[host].pid):
                 set_sysctls(sysctls)

@@ -13,6 +13,7 @@ from testbed.emulator.hosts import MininetHosts
 from testbed.emulator.machine import Datapath
 from testbed.emulator.tagging import taggers
 from testbed.emulator.wiring import Wiring
+from testbed.tcp import TOLERANT
 from topologies.addresses import FlowKey, datapath_id
 from topologies.fabric import Fabric
 
@@ -60,9 +61,11 @@ class Network(MininetHosts):
             net.addLink(link.src, link.dst, *ports, addr1=None, addr2=None)
         net.build()
 
-    def start(self, controller_port: int, flows: Iterable[FlowKey]) -> Mapping[str, str]:
+    def start(
+        self, controller_port: int, flows: Iterable[FlowKey], tcp: Mapping[str, str] = TOLERANT
+    ) -> Mapping[str, str]:
         """Start the switches and ready the hosts. Returns the hosts' sysctls."""
-        sysctls = self._ready_hosts("link set door up")
+        sysctls = self._ready_hosts(tcp, "link set door up")
         self.wiring.join(*taggers(self.fabric, self._needs, list(flows)))
         start_switches(self.net, controller_port)
         return sysctls

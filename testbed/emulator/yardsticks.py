@@ -54,7 +54,7 @@ class Stock(MininetHosts):
             self.net[host].setMAC(self._next_mac(host))
             with inside(self.net[host].pid):
                 equip_host(fabric, scheme.needs, host, f"{host}-eth0")
-        self._ready_hosts()
+        self._ready_hosts(trial.sysctls)
         controller.wait_listening()
         start_switches(self.net, control.PORT)
         controller.wait_ready()
@@ -76,7 +76,7 @@ class Routers(MininetHosts):
             ports = map(self._wiring.port_number, (link, fabric.reverse(link)))
             self.net.addLink(link.src, link.dst, *ports, addr1=_ONE_MAC, addr2=_ONE_MAC)
         self.net.build()
-        self._ready_hosts()
+        self._ready_hosts(trial.sysctls)
         for node, links in fabric.out.items():
             with inside(self.net[node].pid):
                 run("ip", "-batch", "-", lines=self._routing(node))

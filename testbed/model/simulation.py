@@ -21,7 +21,7 @@ from testbed.model.delay import estimate_delay_s
 from testbed.model.forwarding import Forwarding
 from testbed.model.history import History
 from testbed.model.schedule import Schedule
-from testbed.reference import STALE_SHARE, FlowArrays, declare
+from testbed.reference import STALE_SHARE, FlowArrays, announce
 from testbed.series import message_metrics
 from testbed.trial import Outcome, Trial, Verdict
 from topologies.fabric import Link
@@ -38,7 +38,7 @@ class Simulation:
         self._trial, self._scheme = trial, scheme
         self._fabric = fabric = trial.fabric
         flows = trial.flows
-        self._declared = declare(fabric, flows) if scheme.needs.new_flows else []
+        self._declared = announce(trial, scheme.needs) if scheme.needs.new_flows else []
         self._keys = [new.key for new in self._declared] or [flow.key for flow in flows]
         self._arrays = FlowArrays(fabric, flows)
         self._schedule = Schedule(flows)
@@ -243,6 +243,7 @@ class Simulation:
             verdict=Verdict(),
             settings={"timers": self._scheme.timers} if self._scheme.timers else {},
             stages=self._stages,
+            told_demands=self._trial.tells_demands(self._scheme.needs),
             series=history.columns(),
             link_steps_s=history.loads.ends_s,
         )

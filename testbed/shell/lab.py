@@ -43,7 +43,7 @@ class Lab:
         if self.controller:
             self._daemons.append(self.controller)
             self.controller.wait_listening()
-        self.network.start(control.PORT, [])
+        self.network.start(control.PORT, [], trial.sysctls)
         wiring = self.network.wiring
         wiring.close_side_door()
         wiring.shape()
