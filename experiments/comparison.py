@@ -8,18 +8,28 @@ from typing import Any
 
 Record = dict[str, Any]
 
-# Shares, which mean the same at any link rate. Times and counts do not.
+# Which definitions the metrics have now. docs/results.md says how the earlier ones differ.
+DEFINITIONS = 2
+
+# Shares, which mean much the same at any link rate. Times and counts do not.
 _RATE_FREE = ("throughput", "fairness", "_ratio", "_fraction", "_load", "_gap", "_success")
 
 
-def confidence_interval(values: Sequence[float]) -> tuple[float, float | None]:
-    """The mean and the half-width of Student's 95% interval, which one value does not have."""
+def confidence_interval(values: Sequence[float], among: int = 1) -> tuple[float, float | None]:
+    """The mean and the half-width of Student's 95% interval, which one value does not have.
+
+    If it is one `among` several, all of them hold together 95% of the time (Bonferroni).
+    """
     if len(values) < 2:
         return fmean(values), None
     from scipy.special import stdtrit  # slow to import
 
-    half_width = stdtrit(len(values) - 1, 0.975) * stdev(values) / math.sqrt(len(values))
-    return fmean(values), float(half_width)
+    quantile = stdtrit(len(values) - 1, 1 - 0.025 / max(1, among))
+    return fmean(values), float(quantile * stdev(values) / math.sqrt(len(values)))
+
+
+def definitions(trial: Record) -> int:
+    return int(trial.get("definitions", 1))
 
 
 def counted(trials: Sequence[Record]) -> list[Record]:
@@ -49,13 +59,23 @@ def baseline(schemes: Iterable[str]) -> str:
     return min(schemes, key=lambda scheme: scheme.strip().lower() != "ecmp")
 
 
+def alike(trial: Record) -> tuple[int, float]:
+    """A seed and a link rate fix the workload, so its luck cancels among trials that share them."""
+    return trial["seed"], trial["link_rate_bps"]
+
+
 def paired(ours: Iterable[Record], theirs: Iterable[Record]) -> list[tuple[Record, Record]]:
-    """A seed fixes the workload, so its luck cancels within a pair."""
-    by_seed = {trial["seed"]: trial for trial in theirs if "error" not in trial}
-    return [(t, by_seed[t["seed"]]) for t in ours if t["seed"] in by_seed and "error" not in t]
+    others = {alike(trial): trial for trial in theirs if "error" not in trial}
+    return [(t, others[alike(t)]) for t in ours if alike(t) in others and "error" not in t]
 
 
 def differences(ours: Iterable[Record], theirs: Iterable[Record]) -> list[dict[str, float]]:
     """For each seed, the metrics that both measured."""
     pairs = ((a["metrics"], b["metrics"]) for a, b in paired(ours, theirs))
     return [{name: a[name] - b[name] for name in a if name in b} for a, b in pairs]
+
+
+def told_demands(trials: Iterable[Record]) -> bool | None:
+    """None if the trials do not say."""
+    told = [trial["told_demands"] for trial in trials if "told_demands" in trial]
+    return any(told) if told else None

@@ -1,13 +1,15 @@
 """Completion times of sized TCP flows, and offered against achieved load."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from itertools import compress
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from testbed.reference import Score, handshake_s, sending_s
 from testbed.trial import Outcome, Trial
-from traffic.flows import FRAME_BYTES, Delivery, wire_bytes
+from topologies.fabric import Fabric
+from traffic.flows import Flow, wire_bytes
 
 # The largest size in each class, before scaling.
 SIZE_CLASSES = {"small": 100_000, "medium": 10_000_000, "large": np.inf}
@@ -15,86 +17,102 @@ SIZE_CLASSES = {"small": 100_000, "medium": 10_000_000, "large": np.inf}
 Figures = dict[str, float]
 
 
-def ideal_fct_s(trial: Trial, outcome: Outcome, delivery: Delivery) -> float:
+class Timed(NamedTuple):
+    """A flow that every scheme is timed on. If it is unfinished, its end is the earliest left."""
+
+    flow: Flow
+    began_s: float
+    ended_s: float
+    finished: bool
+
+
+def ideal_fct_s(fabric: Fabric, flow: Flow, packets: bool) -> float:
     """Alone on a non-blocking switch with the same host links."""
-    flow = delivery.flow
-    first, last = trial.fabric.uplink(flow.src), trial.fabric.downlink(flow.dst)
-    rate_bps = min(first.rate_bps * (flow.rate_share or 1), first.rate_bps, last.rate_bps)
-    sending_s = (flow.size_bytes or 0) / flow.efficiency * 8 / rate_bps
-    if not outcome.packets:
-        return sending_s
-    # A handshake and the data cross both links, and the switch holds a frame.
-    return sending_s + 3 * (first.delay_s + last.delay_s) + FRAME_BYTES * 8 / last.rate_bps
+    return sending_s(fabric, flow, flow.size_bytes or 0) + (packets and handshake_s(fabric, flow))
 
 
-def completion(trial: Trial, outcome: Outcome) -> tuple[Figures, dict[str, Figures]]:
+def _timed(score: Score) -> Iterator[Timed]:
+    reference, trial = score.reference, score.reference.trial
+    fabric, times_s = trial.fabric, (trial.duration_s, trial.drain_s)
+    for index in np.flatnonzero(reference.sized & ~reference.parted).tolist():
+        flow, delivery = trial.flows[index], score.deliveries[index]
+        if flow.protocol != "tcp":
+            continue
+        if delivery and delivery.finished:
+            yield Timed(flow, delivery.began_s, delivery.ended_s, True)
+            continue
+        # One whose turn never came has waited since its turn in the reference.
+        began_s = delivery.began_s if delivery else float(reference.began_s[index])
+        left_bytes = (flow.size_bytes or 0) - (delivery.totals[-1] if delivery else 0)
+        stop_s = flow.deadline_s(fabric.uplink(flow.src).rate_bps, *times_s)
+        yield Timed(flow, began_s, stop_s + sending_s(fabric, flow, left_bytes), False)
+
+
+def completion(score: Score) -> tuple[Figures, dict[str, Figures]]:
     """The figures of all flows, and of each size class. Long flows alone have none."""
-    fabric, duration_s = trial.fabric, trial.duration_s
-    sized = [d for d in outcome.deliveries if d.flow.size_bytes and d.flow.protocol == "tcp"]
-    if all(d.flow.is_long(fabric.uplink(d.flow.src).rate_bps, duration_s) for d in sized):
+    trial, timed = score.reference.trial, list(_timed(score))
+    if not timed:
         return {}, {}
-    finished = np.array([d.finished for d in sized])
-    fcts_s = np.array([d.ended_s - d.began_s for d in sized])
-    slowdowns = fcts_s / [ideal_fct_s(trial, outcome, d) for d in sized]
-    sizes = np.array([(d.flow.size_bytes or 0) / d.flow.scale for d in sized])
+    finished = np.array([each.finished for each in timed])
+    fcts_s = np.array([each.ended_s - each.began_s for each in timed])
+    slowdowns = fcts_s / [ideal_fct_s(trial.fabric, each.flow, score.packets) for each in timed]
+    sizes = np.array([(each.flow.size_bytes or 0) / each.flow.scale for each in timed])
     classes = np.searchsorted(list(SIZE_CLASSES.values()), sizes)
 
     def figures(members: np.ndarray) -> Figures:
-        done = members & finished
-        counts = {
-            "finished_flows": int(done.sum()),
-            "unfinished_flows": int((members & ~done).sum()),
+        return {
+            "finished_flows": int((members & finished).sum()),
+            "unfinished_flows": int((members & ~finished).sum()),
+            **_spread("fct_{}_s", fcts_s[members]),
+            **_spread("slowdown_{}", slowdowns[members]),
         }
-        return counts | _spread("fct_{}_s", fcts_s[done]) | _spread("slowdown_{}", slowdowns[done])
 
     by_class = {n: figures(classes == i) for i, n in enumerate(SIZE_CLASSES) if i in classes}
-    overall = figures(np.ones(len(sized), dtype=bool)) | _groups(trial, outcome.deliveries)
-    return overall | _unstarted(trial, outcome.deliveries), by_class
+    overall = figures(np.ones(len(timed), dtype=bool)) | _groups(timed) | _left_out(score)
+    last_s = min(max(each.ended_s for each in timed), trial.end_s)
+    return overall | {"drain_s": max(0.0, last_s - trial.duration_s)}, by_class
 
 
 def _spread(name: str, values: Sequence[float] | np.ndarray) -> Figures:
-    if not len(values):
-        return {}
     percentiles = {f"p{p}": np.percentile(values, p) for p in (50, 95, 99)}
     return {name.format(k): float(v) for k, v in {"mean": np.mean(values), **percentiles}.items()}
 
 
-def _unstarted(trial: Trial, deliveries: Sequence[Delivery]) -> Figures:
-    """Flows whose time or trigger never came, except in loops, which always have some to spare."""
-    meant = sum(not (flow.after and flow.after.loop) for flow in trial.flows)
-    started = sum(not (d.flow.after and d.flow.after.loop) for d in deliveries)
-    return {"unstarted_flows": meant - started}
+def _left_out(score: Score) -> Figures:
+    """The flows that no scheme is timed on. Loops always have some to spare."""
+    reference = score.reference
+    flows = reference.trial.flows
+    unstarted = (flows[index] for index in np.flatnonzero(~reference.started).tolist())
+    long = (flows[i] for i in np.flatnonzero(reference.started & ~reference.sized).tolist())
+    return {
+        "unstarted_flows": sum(not (flow.after and flow.after.loop) for flow in unstarted),
+        "oversized_flows": sum(bool(flow.size_bytes) for flow in long),
+    }
 
 
-def _groups(trial: Trial, deliveries: Sequence[Delivery]) -> Figures:
+def _groups(timed: Sequence[Timed]) -> Figures:
     """A coflow or a query takes from its first flow's start to its last one's end."""
-    members: dict[int | None, list[Delivery]] = defaultdict(list)
-    for delivery in deliveries:
-        members[delivery.flow.group].append(delivery)
-    members.pop(None, None)
-    if not members:
+    groups: dict[int | None, list[Timed]] = defaultdict(list)
+    for each in timed:
+        groups[each.flow.group].append(each)
+    groups.pop(None, None)
+    if not groups:
         return {}
-    left = dict.fromkeys(members, 0)
-    for flow in trial.flows:
-        if flow.group in left:
-            left[flow.group] += 1
-    done = [sum(d.finished for d in group) == left[key] for key, group in members.items()]
-    times_s = [
-        max(d.ended_s for d in group) - min(d.began_s for d in group)
-        for group in compress(members.values(), done)
-    ]
-    return {"unfinished_groups": len(done) - len(times_s)} | _spread("group_time_{}_s", times_s)
+    times_s = [max(f.ended_s for f in g) - min(f.began_s for f in g) for g in groups.values()]
+    unfinished = sum(not all(each.finished for each in group) for group in groups.values())
+    return {"unfinished_groups": unfinished} | _spread("group_time_{}_s", times_s)
 
 
 def loads(trial: Trial, outcome: Outcome) -> Figures:
-    """Over the whole trial, for flows with a size or a rate, as shares of the hosts' links."""
+    """Over the duration, for flows with a size or a rate, as shares of the hosts' links."""
     fabric, offered_bytes, counted = trial.fabric, 0.0, []
     for delivery in outcome.deliveries:
         flow, line_bps = delivery.flow, fabric.uplink(delivery.flow.src).rate_bps
-        if (size_bytes := flow.offered_bytes(line_bps, delivery)) is not None:
+        size_bytes = flow.offered_bytes(line_bps, delivery)
+        if size_bytes is not None and delivery.began_s < trial.duration_s:
             offered_bytes += size_bytes / flow.efficiency
             counted.append(delivery)
-    if all(d.flow.is_long(fabric.uplink(d.flow.src).rate_bps, trial.duration_s) for d in counted):
+    if all(trial.is_long(delivery.flow) for delivery in counted):
         return {}
     room_bytes = sum(fabric.uplink(host).rate_bps for host in fabric.hosts) * trial.duration_s / 8
     return {

@@ -8,7 +8,7 @@ from rich.console import Console
 from experiments.provenance import versions
 from testbed.emulator import machine
 from testbed.emulator.backend import Emulator
-from testbed.reference import Window
+from testbed.reference import Score
 from testbed.trial import Trial, TrialError
 from topologies.builders import build_topology
 from topologies.inputs.errors import BadInput
@@ -52,7 +52,7 @@ def _test_trial(datapath: machine.Datapath) -> float:
     trial = Trial(fabric, "dfs", Workload(["stride"]).flows(fabric, 1, 3), 1, 3, 1)
     with tempfile.TemporaryDirectory() as folder:
         outcome = Emulator(datapath, "cubic").run(trial, Path(folder))
-    share = Window(fabric, outcome.deliveries, trial.warmup_s, trial.duration_s).throughput or 0.0
+    share = Score.of(trial, outcome).throughput or 0.0
     if not outcome.verdict.ok or share < 0.5:
         reasons = "; ".join(outcome.verdict.reasons) or f"its throughput was {share:.2f}"
         raise TrialError(f"a test trial at 1Mbps went badly: {reasons}. Stop other work and retry.")

@@ -9,7 +9,7 @@ import numpy as np
 from experiments.completion import completion, ideal_fct_s, loads
 from testbed.model.bounds import Optimum
 from testbed.model.programs import Unaffordable
-from testbed.reference import Window
+from testbed.reference import Score
 from testbed.trial import Outcome, Trial, TrialError
 from topologies.fabric import Fabric
 from topologies.failures import Outage
@@ -26,29 +26,33 @@ def failure_record(error: TrialError) -> dict[str, Any]:
     return {"error": str(error), "fidelity": fidelity, "metrics": {}, "flows": [], "links": []}
 
 
-def trial_record(
-    trial: Trial, outcome: Outcome, window: Window, optimum: Optimum
-) -> dict[str, Any]:
-    metrics: dict[str, float] = {}
-    unbounded = {}
-    if (share := window.throughput) is not None:
-        metrics["throughput"] = share
-        shares = window.flow_throughputs()
-        shares = shares[~np.isnan(shares)]
-        metrics["min_flow_throughput"] = float(shares.min())
-        if shares.any():  # Jain's index
-            metrics["fairness"] = float(shares.mean() ** 2 / (shares**2).mean())
+def _shares(score: Score) -> dict[str, float]:
+    if (throughput := score.throughput) is None:
+        return {}
+    shares = score.shares[score.counted]
+    metrics = {"throughput": throughput, "min_flow_throughput": float(shares.min())}
+    if shares.any():  # Jain's index
+        metrics["fairness"] = float(shares.mean() ** 2 / (shares**2).mean())
+    unended = np.array([not (each and each.finished) for each in score.deliveries])
+    if (long := score.counted & unended & ~score.reference.parted).any():
+        metrics["min_long_flow_throughput"] = float(score.shares[long].min())
+    return metrics
+
+
+def trial_record(trial: Trial, outcome: Outcome, score: Score, optimum: Optimum) -> dict[str, Any]:
+    metrics, unbounded = _shares(score), {}
+    if metrics:
         try:
-            metrics["optimal_throughput"] = best = optimum.throughput(trial, window)
+            metrics["optimal_throughput"] = best = optimum.throughput()
             if best:
-                metrics["optimality_gap"] = round(1 - share / best, 9) + 0.0
+                metrics["optimality_gap"] = round(1 - metrics["throughput"] / best, 7) + 0.0
         except Unaffordable as reason:
             unbounded["optimal_throughput"] = str(reason)
-    overall, by_size = completion(trial, outcome)
+    overall, by_size = completion(score)
     metrics |= overall | loads(trial, outcome) | outcome.metrics
     if "max_link_load" in metrics:
         try:
-            metrics["optimal_max_link_load"] = optimum.max_link_load(trial, window)
+            metrics["optimal_max_link_load"] = optimum.max_link_load()
         except Unaffordable as reason:
             unbounded["optimal_max_link_load"] = str(reason)
     if trial.outages:
@@ -87,13 +91,15 @@ def link_records(trial: Trial, outcome: Outcome) -> list[dict[str, Any]]:
     return [{"src": link.src, "dst": link.dst, **counters} for link, counters in links]
 
 
-def flow_records(trial: Trial, outcome: Outcome, window: Window) -> Iterator[dict[str, Any]]:
-    for delivery, share in zip(outcome.deliveries, window.flow_throughputs().tolist(), strict=True):
+def flow_records(trial: Trial, score: Score) -> Iterator[dict[str, Any]]:
+    columns = score.deliveries, score.shares.tolist(), score.reference.sized.tolist()
+    for delivery, share, sized in zip(*columns, strict=True):
+        if not delivery:
+            continue
         flow, began_s, ended_s = delivery.flow, delivery.began_s, delivery.ended_s
-        # A flow that ended, or was over before the steady state, is rated over its whole life.
-        whole = delivery.finished or ended_s <= trial.warmup_s
-        since_s = began_s if whole else max(began_s, trial.warmup_s)
-        total = delivery.bytes_by(trial.duration_s)
+        # A sized flow, or one that was over before the steady state, is rated over its whole life.
+        since_s = began_s if sized or ended_s <= trial.warmup_s else max(began_s, trial.warmup_s)
+        total = delivery.totals[-1] if sized else delivery.bytes_by(trial.duration_s)
         record = {
             "src": flow.src,
             "dst": flow.dst,
@@ -108,7 +114,8 @@ def flow_records(trial: Trial, outcome: Outcome, window: Window) -> Iterator[dic
         if flow.size_bytes:
             record["size_bytes"] = flow.size_bytes
         if delivery.finished:
-            record["slowdown"] = (ended_s - began_s) / ideal_fct_s(trial, outcome, delivery)
+            ideal_s = ideal_fct_s(trial.fabric, flow, score.packets)
+            record["slowdown"] = (ended_s - began_s) / ideal_s
         if flow.group is not None:
             record["group"] = flow.group
         if not math.isnan(share):

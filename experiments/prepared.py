@@ -8,12 +8,12 @@ from controller.schemes import build_scheme, scheme_file
 from controller.schemes.base import Needs
 from experiments.experiment import Experiment
 from experiments.places.job import Demand
+from testbed.demands import pace_udp
 from testbed.emulator import backend as emulator
 from testbed.emulator import machine
 from testbed.emulator.calibration import RUNGS_BPS
 from testbed.emulator.tagging import check_tags
 from testbed.model import backend as model
-from testbed.reference import pace_udp
 from testbed.tcp import common_sysctls
 from testbed.trial import Trial
 from topologies.fabric import Fabric, Link
@@ -43,7 +43,7 @@ class Prepared:
         self.planned_rate_bps = auto_bps if experiment.link_rate == "auto" else experiment.link_rate
         self._warnings = (self._check_emulated if self._emulated else self._check_modelled)(needs)
         sysctls, unequal = common_sysctls(experiment.tcp, needs)
-        self.template = replace(self.template, sysctls=sysctls)
+        self.template = replace(self.template, tcp=experiment.tcp, sysctls=sysctls)
         self._warnings += unequal * self._emulated
         multipath = any(needed.subflows > 1 for needed in needs.values())
         self.demand = Demand(self.intact, experiment.congestion_control, multipath)
@@ -102,10 +102,10 @@ class Prepared:
         """With its flows, and no scheme yet."""
         fabric, duration_s = self.template.fabric.at_rate(rate_bps), self.experiment.duration
         flows = self._workload.flows(fabric, seed, duration_s)
+        trial = replace(self.template, fabric=fabric, flows=pace_udp(fabric, flows), seed=seed)
         if self._emulated:
-            long = sum(f.is_long(fabric.uplink(f.src).rate_bps, duration_s) for f in flows)
-            emulator.check_flows(len(flows), long)
-        return replace(self.template, fabric=fabric, flows=pace_udp(fabric, flows), seed=seed)
+            emulator.check_flows(len(flows), sum(map(trial.is_long, flows)))
+        return trial
 
     def check_starts(self, trial: Trial) -> None:
         # A slow enough link rate, as before calibration, can leave a random workload empty.

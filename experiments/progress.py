@@ -105,6 +105,8 @@ class Progress:
         self._latest_s = time.monotonic()
         share, style = trial["metrics"].get("throughput"), ""
         text = "no flow in steady state" if share is None else f"throughput {share:.3f}"
+        if (drain_s := trial["metrics"].get("drain_s", 0)) >= 0.05:
+            text += f", drained in {drain_s:.1f} s"
         if "error" in trial:
             text, style = f"FAILED: {trial['error']}", "red"
         elif not trial["fidelity"]["ok"]:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from experiments.comparison import DEFINITIONS
 from experiments.experiment import Experiment
 from experiments.stored import Stored
 from topologies.inputs.errors import BadInput, brief
@@ -34,3 +35,12 @@ def check_same(earlier: Stored, experiment: Experiment, digests: Mapping[str, st
                 f"{folder} holds a different experiment: {path} has changed since. "
                 "Give --out a new folder, or restore that file."
             )
+
+
+def check_definitions(earlier: Stored) -> None:
+    if earlier.definitions != DEFINITIONS:
+        raise BadInput(
+            f"{earlier.folder} was scored by other definitions of the metrics "
+            f"({earlier.definitions}, now {DEFINITIONS}), so new trials cannot be pooled with it. "
+            "Run it again into a new folder, without --resume."
+        )

@@ -14,7 +14,7 @@ from random import Random
 from typing import NamedTuple
 from uuid import uuid4
 
-from experiments.comparison import Record, counted
+from experiments.comparison import DEFINITIONS, Record, counted
 from experiments.experiment import Experiment
 from experiments.experiment_file import anchored_paths
 from experiments.metrics import fabric_record
@@ -25,7 +25,7 @@ from experiments.prepared import Prepared
 from experiments.progress import Progress
 from experiments.provenance import digests
 from experiments.results import FILE_NAME, ResultFolder, laid_out, refuse_if_used
-from experiments.resume import check_same
+from experiments.resume import check_definitions, check_same
 from experiments.stored import Stored, read_results
 from experiments.sweep import Case, cases_of
 from testbed.emulator.backend import Emulator
@@ -86,6 +86,8 @@ class Run:
                 self.results = stack.enter_context(closing(ResultFolder(out, resume=True)))
                 self._earlier = read_results(self.results.path)
                 check_same(self._earlier, experiment, self._digests)
+                if self._adds_to(self._earlier):
+                    check_definitions(self._earlier)
             self._place = stack.enter_context(closing(_open(cluster, _job_count(jobs), progress)))
             self._survey()
             for index, case in reversed(list(enumerate(self._cases))):
@@ -99,6 +101,13 @@ class Run:
         # For each case: its schemes as the results name them, and its link rate.
         self._labels = [case.experiment.scheme for case in self._cases]
         self._rates_bps = [each.planned_rate_bps for each in self._prepared]
+
+    def _adds_to(self, earlier: Stored) -> bool:
+        """Whether a trial, or the retry of one, is still to run there."""
+        done = [trial for trial in earlier.trials if "error" not in trial]
+        firsts = [trial for trial in done if not trial.get("retry")]
+        retries = sum(not trial["fidelity"]["ok"] for trial in firsts) * self.experiment.retry
+        return len(done) < sum(case.experiment.trial_count for case in self._cases) + retries
 
     def _prepare(self) -> list[Prepared]:
         fabrics, workloads, prepared = cache(build_topology), cache(Workload), []
@@ -159,6 +168,7 @@ class Run:
             records.append(record | {"fabric": laid_out(drawn, 3 if case.name else 1)})
         asked, first = self.experiment.anchored(), next(iter(self._machines.values()))
         header: Record = {
+            "definitions": DEFINITIONS,
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
             **{key: first[key] for key in ("machine", "versions")},
             "machines": self._machines,
@@ -265,6 +275,7 @@ class Run:
         case, label = self._cases[turn.case], self._labels[turn.case][turn.scheme]
         rate_bps = self._rates_bps[turn.case] * (RETRY_SHARE if turn.retry else 1)
         record: Record = {"scheme": label, "seed": turn.seed, "backend": self.experiment.backend}
+        record["definitions"] = DEFINITIONS
         if case.name:
             what = case.experiment.model_dump(include={"topology", "traffic", "fail"})
             record |= {"case": case.name, **what}
@@ -273,7 +284,8 @@ class Run:
         scheme = anchored_paths({"scheme": case.experiment.scheme[turn.scheme]}, Path.cwd())
         with _naming(case):
             trial = replace(self._trial(turn.case, rate_bps, turn.seed), **scheme)
-        job = Job(trial, self._emulator(turn.case), f"{self._id}/{turn.case}/{rate_bps}")
+        group = f"{self._id}/{turn.case}/{rate_bps}/{turn.seed}"
+        job = Job(trial, self._emulator(turn.case), group)
         folder = None
         if job.needs_folder:
             parent = f"trials/case{turn.case + 1}" if case.name else "trials"

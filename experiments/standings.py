@@ -1,23 +1,35 @@
 """Who wins a case, by how much, and at what cost. docs/report.md states the rule."""
 
+import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Literal, NamedTuple
 
-from experiments.comparison import Record, baseline, confidence_interval, group_by_scheme, paired
+from experiments.comparison import (
+    Record,
+    baseline,
+    confidence_interval,
+    group_by_scheme,
+    paired,
+    told_demands,
+)
 
 COSTS = ("rules_per_switch", "control_messages", "energy_ratio")
-# Beyond this share of unfinished flows, the completion times of the rest flatter a scheme.
+# Beyond this share of unfinished flows, completion times are too far below the truth to decide.
 MANY_UNFINISHED = 0.05
 # A smaller share of the winner's figure makes no difference, however sure it is.
 _NEGLIGIBLE = 0.01
+# A flow is starved if it gets less than this share of what a rival gives its worst-served flow.
+_STARVED = 0.1
 # For each measure that can decide a case: 1 if more is better, and -1 if less is.
 _SIGNS = {"throughput": 1, "fct_mean_s": -1}
 RULE = (
     "Mean completion time (FCT) decides a case if it has short flows and no ranked scheme leaves "
     f"over {MANY_UNFINISHED:.0%} unfinished; otherwise throughput does. Schemes are compared on "
-    "the seeds that they share. One is tied with the winner if the 95% interval of their "
-    f"difference includes 0, or if it is within {_NEGLIGIBLE:.0%}. The costs are the winner's: "
+    "the seeds that they share, at one link rate, and one that starves a flow cannot win. One is "
+    "tied with the winner if the 95% interval of their difference, widened for the number of pairs "
+    f"of schemes, includes 0, or if it is within {_NEGLIGIBLE:.0%}. The costs are the winner's: "
     "rules per switch, control messages, and modelled energy, where all on is 1."
 )
 
@@ -37,7 +49,7 @@ class Entry(NamedTuple):
     outcome: Outcome
     # Why it was left out.
     why: str
-    # Its counted trials.
+    # Its counted trials: if it is ranked, those at the link rate that is compared.
     trials: Sequence[Record]
     over_baseline: Gain | None
     over_winner: Gain | None
@@ -45,6 +57,10 @@ class Entry(NamedTuple):
     @property
     def seeds(self) -> list[Record]:
         return [trial["metrics"] for trial in self.trials]
+
+    @property
+    def told_demands(self) -> bool | None:
+        return told_demands(self.trials)
 
     def values(self, metric: str) -> list[float]:
         return [figures[metric] for figures in self.seeds if metric in figures]
@@ -77,17 +93,30 @@ class Standing(NamedTuple):
 
 def standing(trials: Sequence[Record]) -> Standing:
     """`trials` are the counted ones of one case."""
-    by_scheme = group_by_scheme(trials)
-    whys = {scheme: _why_not_ranked(group) for scheme, group in by_scheme.items()}
-    trusted = {scheme: group for scheme, group in by_scheme.items() if not whys[scheme]}
-    measure = _deciding_measure(list((trusted or by_scheme).values()))
+    everyone = group_by_scheme(trials)
+    whys = {scheme: _why_not_ranked(group) for scheme, group in everyone.items()}
+    # The same file of flows is another workload on slower links. Of equals, the faster counts.
+    rates = Counter(trial["link_rate_bps"] for trial in trials if not whys[trial["scheme"]])
+    rate_bps = max(rates, key=lambda rate: (rates[rate], rate), default=None)
+    trusted = {}
+    for scheme in [scheme for scheme, why in whys.items() if not why]:
+        if group := [trial for trial in everyone[scheme] if trial["link_rate_bps"] == rate_bps]:
+            trusted[scheme] = group
+        else:
+            whys[scheme] = "another link rate"
+    measure = _deciding_measure(list((trusted or everyone).values()))
     ranked = {s: group for s, group in trusted.items() if _measuring(group, measure)}
+    # The winner is picked first and tested afterwards, so any pair might have been the one tested.
+    pairs = math.comb(len(ranked), 2)
+    while (winner := _winner(ranked, measure)) and _starves(winner, ranked):
+        del ranked[winner]
+        whys[winner] = "starves a flow"
 
     def gain(ours: str, theirs: str) -> Gain | None:
-        return _gain(ranked.get(ours, ()), ranked.get(theirs, ()), measure)
+        return _gain(ranked.get(ours, ()), ranked.get(theirs, ()), measure, pairs)
 
-    winner, base, entries = _winner(ranked, measure), baseline(by_scheme), {}
-    for scheme, group in by_scheme.items():
+    base, entries = baseline(everyone), {}
+    for scheme, group in (everyone | trusted).items():
         over_winner = gain(scheme, winner)
         outcome: Outcome = "wins" if scheme == winner else _outcome(over_winner)
         why = "" if scheme in ranked else whys[scheme] or "not measured"
@@ -95,6 +124,19 @@ def standing(trials: Sequence[Record]) -> Standing:
             scheme, "left out" if why else outcome, why, group, gain(scheme, base), over_winner
         )
     return Standing(measure, base, entries)
+
+
+def _starves(scheme: str, ranked: Mapping[str, Sequence[Record]]) -> bool:
+    """At most seeds, against one rival. A flow that finished has paid in its completion time."""
+
+    def worst(trial: Record) -> float:
+        return float(trial["metrics"].get("min_long_flow_throughput", 1))
+
+    rivals = (paired(ranked[scheme], group) for group in ranked.values())
+    return any(
+        2 * sum(worst(ours) < _STARVED * worst(theirs) for ours, theirs in seeds) > len(seeds)
+        for seeds in rivals
+    )
 
 
 def unfinished_share(trials: Sequence[Record]) -> float:
@@ -142,11 +184,13 @@ def _winner(ranked: Mapping[str, Sequence[Record]], measure: str) -> str:
     return max(ranked, key=worst_lead, default="")
 
 
-def _gain(ours: Sequence[Record], theirs: Sequence[Record], measure: str) -> Gain | None:
+def _gain(
+    ours: Sequence[Record], theirs: Sequence[Record], measure: str, among: int
+) -> Gain | None:
     seeds = _shared(ours, theirs, measure)
     if not seeds or not (scale := fmean(figure for _, figure in seeds)):
         return None
-    return Gain(*confidence_interval([lead / scale for lead, _ in seeds]))
+    return Gain(*confidence_interval([lead / scale for lead, _ in seeds], among))
 
 
 def _outcome(over_winner: Gain | None) -> Outcome:

@@ -13,7 +13,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from experiments.comparison import Record, counted
+from experiments.comparison import Record, counted, definitions
 from experiments.results import FILE_NAME, check_format
 from topologies.inputs.errors import BadInput, brief
 from traffic.flows import collection_paused
@@ -59,6 +59,8 @@ class _Trial(_Shape):
     fidelity: _Fidelity
     case: str = ""
     retry: bool = False
+    definitions: int = 1
+    told_demands: bool = False
     error: str = ""
     metrics: _Figures
     flows: list[_Flow]
@@ -152,6 +154,10 @@ class Stored:
         return bool(self.document["trials"][0]["backend"] == "model")
 
     @property
+    def definitions(self) -> int:
+        return definitions(self.document["trials"][0])
+
+    @property
     def is_sweep(self) -> bool:
         return "cases" in self.document
 
@@ -228,6 +234,11 @@ def read_results(path: Path) -> Stored:
     check_format(document, file)
     if flaw := next(_flaws(document), None):
         raise BadInput(f"{file} is damaged: {flaw}. {_FIX}")
+    if len(mixed := sorted(set(map(definitions, document["trials"])))) > 1:
+        raise BadInput(
+            f"{file} mixes trials whose metrics have definitions {mixed[0]} and {mixed[-1]}, and "
+            "those cannot be pooled. Give its folder to `closlab run` to measure them all again."
+        )
     return Stored(file.parent, document)
 
 

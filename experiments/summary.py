@@ -10,12 +10,15 @@ from rich.table import Table
 from rich.text import Text
 
 from experiments.comparison import (
+    DEFINITIONS,
     Record,
     baseline,
     confidence_interval,
     counted,
+    definitions,
     differences,
     group_by_scheme,
+    told_demands,
 )
 from experiments.completion import SIZE_CLASSES
 from experiments.progress import trial_name
@@ -40,6 +43,8 @@ COLUMNS = {
     "slowdown_mean": Column("slowdown: mean", 1, 2),
     **{f"slowdown_p{p}": Column(f"p{p}", 1, 1) for p in (50, 95, 99)},
     "group_time_mean_s": Column("group ms", 1e3, 1),
+    "data_delay_s": Column("delay ms", 1e3, 1),
+    "data_delay_p99_s": Column("p99", 1e3, 1),
     "probe_delay_s": Column("probe delay ms: mean", 1e3, 1, interval=True),
     "probe_delay_p99_s": Column("p99", 1e3, 1),
     "probe_jitter_s": Column("jitter ms", 1e3, 1),
@@ -73,6 +78,7 @@ _MAIN = (
     "optimality_gap",
     "fairness",
     "loss_ratio",
+    "data_delay_s",
     "queue_mean_packets",
     "control_messages",
     "signalling_messages",
@@ -84,7 +90,7 @@ _POWER = (
     *("energy_ratio", "link_load_rmse", "unserved_ratio"),
     *("routing_messages", "rerouting_messages", "power_messages"),
 )
-_PAIRED = ("throughput", "fct_mean_s", "loss_ratio", "probe_delay_s", "delay_estimate_s")
+_PAIRED = ("throughput", "fct_mean_s", "loss_ratio", "data_delay_s", "delay_estimate_s")
 _LOADS = ("offered_load", "achieved_load", "group_time_mean_s")
 _COMPLETION = [name for name in COLUMNS if name.startswith(("fct", "slow", "finish", "unfinish"))]
 _PROBES = [name for name in COLUMNS if name.startswith("probe")]
@@ -128,7 +134,8 @@ def sections(trials: Sequence[Record]) -> Iterator[Section]:
         note = "Energy is modelled from what was on, at --chassis-watts and --port-watts."
         found.append(Section("Power", rows, _POWER, note))
     if "probe_loss_ratio" in measured:
-        found.append(Section("Probes", rows, _PROBES))
+        note = "Probes are flows of their own: their delay need not be the data's."
+        found.append(Section("Probes", rows, _PROBES, note))
     if "max_link_load" in measured:
         note = "The delay is a queueing-theory estimate from link loads, not a measurement."
         found.append(Section("Fixed-rate flows", list(_by_stage(by_scheme)), _FIXED_RATE, note))
@@ -136,7 +143,7 @@ def sections(trials: Sequence[Record]) -> Iterator[Section]:
     pairs = [(s, differences(g, by_scheme[base])) for s, g in by_scheme.items() if s != base]
     if any(len(seeds) > 1 for _, seeds in pairs):
         names = [*_PAIRED, *["energy_ratio"] * turns_things_off(trials)]
-        note = f"Each scheme's figure less that of {base} with the same seed."
+        note = f"Each scheme's figure less that of {base} with the same seed and link rate."
         found.append(Section(f"Against {base}", pairs, names, note, paired=True))
     for section in found:
         present = {name for _, seeds in section.rows for figures in seeds for name in figures}
@@ -151,15 +158,14 @@ def print_summary(console: Console, trials: Sequence[Record]) -> None:
     for name, each in cases.items() if len(cases) <= _MOST_AT_ALL else ():
         if name:
             console.print(f"\n{name}", style="bold")
-        verdicts = [verdict(group) for group in group_by_scheme(each).values()]
         shown = islice(sections(each), None if len(cases) <= _MOST_IN_FULL else 1)
         for index, section in enumerate(shown):
-            _print_table(console, section, () if index else verdicts)
+            _print_table(console, section, {} if index else group_by_scheme(each))
             notes[section.note] = None
     if "" not in cases:
         _print_standings(console, {name: standing(each) for name, each in cases.items()})
         notes = {RULE: None} | notes
-    for note in filter(None, notes):
+    for note in filter(None, [*notes, footing(trials)]):
         console.print(note)
     console.print("Means ± 95% confidence intervals. Throughput 1 is a non-blocking switch's.")
     if len(cases) <= _MOST_AT_ALL:
@@ -210,12 +216,13 @@ def remarks(found: Standing, ties: bool = True) -> list[str]:
         tied, untested = ([e.scheme for e in found.having(o)] for o in ("tied", "untested"))
         said = {"tied with": tied, "too few seeds to test against": untested} | said
         said["means lack some seeds for"] = [e.scheme for e in found.short_of_seeds]
-    return [
-        f"{what} {', '.join(names[:_MOST_NAMED])}"
-        + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-        for what, names in said.items()
-        if names
-    ]
+        said["told demands:"] = [e.scheme for e in found.entries.values() if e.told_demands]
+    return [f"{what} {_named(names)}" for what, names in said.items() if names]
+
+
+def _named(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _table() -> Table:
@@ -240,22 +247,24 @@ def _by_stage(by_scheme: dict[str, list[Record]]) -> Iterable[tuple[str, list[Re
         yield from ((scheme, list(seeds)) for seeds in zip(*stages, strict=False))
 
 
-def _print_table(console: Console, section: Section, verdicts: Sequence[str]) -> None:
-    rows, shown = section.rows, section.names
-    table = _table()
+def _print_table(console: Console, section: Section, trials: Mapping[str, list[Record]]) -> None:
+    """With each scheme's `trials`, it also says how they ran."""
+    table, shown = _table(), section.names
     table.add_column("difference" if section.paired else "scheme")
-    for heading in ["seeds"] * bool(verdicts) + [COLUMNS[name].heading for name in shown]:
+    for heading in ["seeds"] * bool(trials) + [COLUMNS[name].heading for name in shown]:
         table.add_column(heading, justify="right")
-    if verdicts:
-        table.add_column("fidelity")
-    for index, (scheme, seeds) in enumerate(rows):
+    any_told = any(map(told_demands, trials.values()))
+    for heading in ["demands"] * any_told + ["fidelity"] * bool(trials):
+        table.add_column(heading)
+    for scheme, seeds in section.rows:
         cells: list[str | Text] = [
             cell(seeds, name, COLUMNS[name].interval or section.paired, section.paired)
             for name in shown
         ]
-        if verdicts:
-            style = {"ok": "green", "modelled": ""}.get(verdicts[index], "yellow")
-            cells = [str(len(seeds)), *cells, Text(verdicts[index], style)]
+        if trials:
+            judged, told = verdict(trials[scheme]), "told" if told_demands(trials[scheme]) else "-"
+            style = {"ok": "green", "modelled": ""}.get(judged, "yellow")
+            cells = [str(len(seeds)), *cells, *[told] * any_told, Text(judged, style)]
         table.add_row(Text(scheme), *cells)
     print_whole(console, table)
 
@@ -288,16 +297,41 @@ def verdict(group: Sequence[Record]) -> str:
     return ", ".join(notes + [f"{retried} retried"] * bool(retried))
 
 
+def footing(trials: Sequence[Record]) -> str:
+    """What the schemes knew, and what they ran over. Empty if the trials do not say."""
+    if told_demands(trials) is None:
+        return ""
+    told = [scheme for scheme, group in group_by_scheme(trials).items() if told_demands(group)]
+    said = f"Told each flow's demand: {_named(told) or 'no scheme'}."
+    tcps = {
+        trial["settings"]["tcp"]: None for trial in trials if "tcp" in trial.get("settings", ())
+    }
+    return said + f" Every scheme had the same TCP: {' or '.join(tcps)}." * bool(tcps)
+
+
 def caveats(trials: Sequence[Record]) -> Iterable[str]:
+    if (stored := definitions(trials[0])) != DEFINITIONS:
+        yield (
+            f"These figures are as stored, by definitions {stored} of the metrics: they do not "
+            f"compare with those of a new run, which has definitions {DEFINITIONS}."
+        )
     unbounded = {name: why for trial in trials for name, why in trial.get("no_bound", {}).items()}
     for name, why in unbounded.items():
         yield f"No {name.replace('_', ' ')} was computed: {why}."
     if cut_off := max(trial["metrics"].get("unreachable_flows", 0) for trial in trials):
         yield f"The failures left up to {cut_off:,} flows of a trial unreachable."
-    if (unfinished := max(unfinished_share([trial]) for trial in trials)) > MANY_UNFINISHED:
+    unfinished = max(trial["metrics"].get("unfinished_flows", 0) for trial in trials)
+    if stored == 1 and (share := max(unfinished_share([t]) for t in trials)) > MANY_UNFINISHED:
+        yield f"Up to {share:.0%} of a trial's flows did not finish, and its times leave them out."
+    elif stored > 1 and unfinished:
         yield (
-            f"Up to {unfinished:.0%} of a trial's flows did not finish, so the completion times "
-            "favour the quick ones. Raise --duration, or give the traffic an earlier stop=."
+            f"Up to {unfinished:,} flows of a trial did not finish. Each counts with the least "
+            "time that it could still have taken, so the true times are longer. Raise --drain."
+        )
+    if oversized := max(trial["metrics"].get("oversized_flows", 0) for trial in trials):
+        yield (
+            f"Up to {oversized:,} flows of a trial are too large for any scheme to finish, and "
+            "count as long flows. To time them, raise --drain."
         )
     if unstarted := max(trial["metrics"].get("unstarted_flows", 0) for trial in trials):
         yield f"Up to {unstarted:,} flows of a trial never had their turn. Raise --duration."
@@ -307,7 +341,7 @@ def _doubts(trials: Sequence[Record]) -> Iterable[str]:
     if retried := sum("retry" in trial for trial in counted(trials)):
         yield (
             f"Trials that passed the checks only when retried at a lower link rate: {retried}. "
-            "Their shares are in the means; their times and counts are not."
+            "Their shares are in the means, but are not compared with those of faster links."
         )
     doubted = [trial for trial in trials if not trial["fidelity"]["ok"]]
     for trial in doubted:

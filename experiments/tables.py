@@ -7,7 +7,14 @@ from itertools import pairwise
 from statistics import fmean
 from typing import IO
 
-from experiments.comparison import Record, baseline, confidence_interval, group_by_scheme, paired
+from experiments.comparison import (
+    Record,
+    baseline,
+    confidence_interval,
+    group_by_scheme,
+    paired,
+    told_demands,
+)
 from experiments.metrics import FLOW_KEYS
 from experiments.standings import COSTS, standing
 from experiments.stored import Stored
@@ -40,6 +47,8 @@ def summary(run: Stored) -> Iterator[Record]:
                 "seeds": len(measured),
                 "mean": mean,
                 "ci95": half_width,
+                "told_demands": told_demands(trials),
+                "definitions": run.definitions,
             }
 
 
@@ -83,7 +92,10 @@ def standings(run: Stored) -> Iterator[Record]:
             "baseline": found.baseline,
             "margin": margin,
             "margin_ci95": margin_half_width,
-        } | {cost: fmean(each) if (each := entry.values(cost)) else None for cost in COSTS}
+            **{cost: fmean(each) if (each := entry.values(cost)) else None for cost in COSTS},
+            "told_demands": entry.told_demands,
+            "definitions": run.definitions,
+        }
 
 
 def trials(run: Stored) -> Iterator[Record]:
@@ -91,6 +103,7 @@ def trials(run: Stored) -> Iterator[Record]:
         _whose(trial)
         | {"reasons": "; ".join(trial["fidelity"]["reasons"]) or None, "error": trial.get("error")}
         | {"link_rate_bps": trial["link_rate_bps"], "ran_on": trial.get("ran_on")}
+        | {"told_demands": trial.get("told_demands"), "definitions": run.definitions}
         | trial["metrics"]
         for trial in run.trials
     )

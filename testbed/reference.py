@@ -1,147 +1,128 @@
-"""What flows would get through one non-blocking switch with the same host links."""
+"""The reference: a trial's workload, played on one non-blocking switch with the same host links.
+
+It depends on no scheme. So it settles which flows every scheme runs, what each flow is due, and
+how much each counts. docs/results.md states the laws that follow.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from controller.observation import NewFlow
-from controller.schemes.base import Needs
-from testbed.maxmin import Floats, Indices, max_min
-from testbed.trial import Trial
+from testbed.fluid.playback import Playback
+from testbed.maxmin import Floats
+from testbed.trial import Outcome, Trial
 from topologies.fabric import Fabric
+from topologies.failures import down_at
+from topologies.routes import ShortestPaths
 from traffic.flows import Delivery, Flow
 
-# Among many flows, rates are worked out again only when this share of them has come or gone.
-# Doing it for each would take time in proportion to the square of their number.
-STALE_SHARE = 0.01
+
+def handshake_s(fabric: Fabric, flow: Flow) -> float:
+    """With real packets, a TCP handshake and then the data cross both host links."""
+    one_way_s = fabric.uplink(flow.src).delay_s + fabric.downlink(flow.dst).delay_s
+    return 3 * one_way_s if flow.protocol == "tcp" else 0.0
 
 
-class FlowArrays:
-    """Flows as arrays, with hosts by index."""
-
-    def __init__(self, fabric: Fabric, flows: Sequence[Flow]) -> None:
-        index = fabric.index
-        self.src = np.array([index[flow.src] for flow in flows], dtype=np.intp)
-        self.dst = np.array([index[flow.dst] for flow in flows], dtype=np.intp)
-        self.efficiency = np.array([flow.efficiency for flow in flows])
-        self.host_rates_bps = np.array([fabric.uplink(host).rate_bps for host in fabric.hosts])
-        # The most that each tries to send, on the wire.
-        shares = np.array([flow.rate_share or math.inf for flow in flows])
-        self.caps_bps: Floats = shares * self.host_rates_bps[self.src]
-
-    def non_blocking_bps(self, active: Indices) -> Floats:
-        """The max-min rates on the wire of the flows with these indices, when they alone send."""
-        flow = np.tile(np.arange(len(active)), 2)
-        link = np.concatenate([self.src[active], self.dst[active] + len(self.host_rates_bps)])
-        capacity = np.tile(self.host_rates_bps, 2)
-        return max_min(flow, link, np.ones(len(flow)), capacity, self.caps_bps[active])
+def sending_s(fabric: Fabric, flow: Flow, payload_bytes: float) -> float:
+    """How long the flow needs for this much, alone on the switch."""
+    first, last = fabric.uplink(flow.src), fabric.downlink(flow.dst)
+    rate_bps = min(first.rate_bps * (flow.rate_share or 1), first.rate_bps, last.rate_bps)
+    return payload_bytes / flow.efficiency * 8 / rate_bps
 
 
-def periods(began_s: Floats, ended_s: Floats) -> Iterator[tuple[float, float, Indices]]:
-    """Stretches of time, each with the flows that are on in the middle of it.
+class Reference:
+    """Its arrays are by index in the workload."""
 
-    With up to 100 flows on, every start and end begins a new stretch, so this is exact.
-    """
-    order = np.argsort(began_s, kind="stable")
-    starts_s, events_s = began_s[order], np.sort(np.concatenate([began_s, ended_s]))
-    active, admitted = np.empty(0, np.intp), 0
-    since_s = float(events_s[0]) if len(events_s) else 0.0
-    while (upcoming := int(np.searchsorted(events_s, since_s, "right"))) < len(events_s):
-        until_s = float(events_s[upcoming])
-        # Take in further events while they are few. The last event is never taken in.
-        beyond = min(upcoming + int(STALE_SHARE * len(active)), len(events_s) - 1)
-        until_s = max(until_s, float(events_s[beyond]))
-        middle_s = (since_s + until_s) / 2 if until_s < math.inf else since_s
-        started = int(np.searchsorted(starts_s, middle_s, "right"))
-        active, admitted = np.concatenate([active, order[admitted:started]]), started
-        active = active[ended_s[active] > middle_s]
-        yield since_s, until_s, active
-        since_s = until_s
+    def __init__(self, trial: Trial) -> None:
+        flows, fabric = list(trial.flows), trial.fabric
+        # Flows whose hosts a failure parts for good. No drain would finish them.
+        self.parted = np.zeros(len(flows), dtype=bool)
+        if down := down_at(fabric, trial.outages, trial.end_s):
+            paths = ShortestPaths(fabric, down)
+            for index, flow in enumerate(flows):
+                if not paths.connects(flow.src, flow.dst):
+                    self.parted[index] = True
+                    flows[index] = flow._replace(stop_s=min(flow.stop_s, trial.duration_s))
+        self.trial = trial = replace(trial, flows=flows)
+        playback = _play(trial)
+        self.began_s, self.ended_s = playback.began_s, playback.ended_s
+        self.started = self.began_s < math.inf
+        # A quicker scheme must not get further round a loop, or it would be scored on other flows.
+        for index in np.flatnonzero(~self.started).tolist():
+            if flows[index].after:
+                flows[index] = flows[index]._replace(start_s=math.inf)
+        self.sized = self.started & np.array([trial.is_sized(flow) for flow in flows], dtype=bool)
+        steady_bytes = playback.sent_by[trial.duration_s] - playback.sent_by[trial.warmup_s]
+        # What each flow counts for: a sized one's whole payload, and any other's in steady state.
+        self.due_bytes: Floats = np.where(self.sized, playback.sent_bytes(), steady_bytes)
 
+    def same_flows(self, trial: Trial) -> Trial:
+        """A scheme's trial of this workload, with the flows that it is to run."""
+        return replace(trial, flows=self.trial.flows)
 
-def declare(fabric: Fabric, flows: Sequence[Flow]) -> list[NewFlow]:
-    """Each flow's demand: its own rate, or its fair share among the flows on as it starts.
+    @cached_property
+    def _indices(self) -> dict[object, int]:
+        return {flow.key: index for index, flow in enumerate(self.trial.flows)}
 
-    A sized flow is taken to be on for as long as it needs at line rate. A flow that waits for
-    others is taken to be alone.
-    """
-    arrays = FlowArrays(fabric, flows)
-    line_bps = np.minimum(arrays.host_rates_bps[arrays.src], arrays.host_rates_bps[arrays.dst])
-    unlimited = np.isinf(arrays.caps_bps)
-    demands_bps = np.where(unlimited, line_bps, arrays.caps_bps)
-    if unlimited.any():
-        first = np.flatnonzero([flow.after is None for flow in flows])
-        rows = [(f.start_s, f.stop_s, f.size_bytes or math.inf) for f in flows if f.after is None]
-        starts_s, stops_s, sizes = np.array(rows).reshape(-1, 3).T
-        stops_s = np.minimum(stops_s, starts_s + sizes * 8 / demands_bps[first])
-        order = np.argsort(starts_s, kind="stable")
-        sorted_s = starts_s[order]
-        for since_s, until_s, active in periods(starts_s, stops_s):
-            starting = order[slice(*np.searchsorted(sorted_s, (since_s, until_s)))]
-            starting = first[starting[unlimited[first[starting]]]]
-            if len(starting):
-                sending = np.union1d(first[active], starting)
-                shares_bps = arrays.non_blocking_bps(sending)
-                demands_bps[starting] = shares_bps[np.searchsorted(sending, starting)]
-    return [
-        NewFlow(flow.key, demand_bps, not flow.rate_share)
-        for flow, demand_bps in zip(flows, demands_bps.tolist(), strict=True)
-    ]
+    def match(self, deliveries: Sequence[Delivery]) -> list[Delivery | None]:
+        """Each flow's delivery, if it started."""
+        if len(deliveries) == len(self.started):
+            return list(deliveries)
+        matched: list[Delivery | None] = [None] * len(self.started)
+        for delivery in deliveries:
+            matched[self._indices[delivery.flow.key]] = delivery
+        return matched
 
 
-def announce(trial: Trial, needs: Needs) -> list[NewFlow]:
-    """What a scheme with these needs is told of each flow as it starts."""
-    if trial.tells_demands(needs):
-        return declare(trial.fabric, trial.flows)
-    return [NewFlow(flow.key) for flow in trial.flows]
+def _play(trial: Trial) -> Playback:
+    fabric, flows, playback = trial.fabric, trial.flows, Playback(trial, loops_stop=True)
+    ended: list[int] = []
+    while not playback.is_over(len(ended)):
+        playback.release(ended)
+        routes = (
+            (i, [{fabric.uplink(flows[i].src): 1.0, fabric.downlink(flows[i].dst): 1.0}])
+            for i in playback.admit()
+        )
+        playback.network.route(list(routes), playback.now_s)
+        playback.network.settle(playback.now_s)
+        ended = playback.advance()
+    return playback
 
 
-def pace_udp(fabric: Fabric, flows: list[Flow]) -> list[Flow]:
-    """UDP cannot find its own rate, so an unlimited flow is given its demand as one."""
-    unpaced = [i for i, flow in enumerate(flows) if flow.protocol == "udp" and not flow.rate_share]
-    if not unpaced:
-        return flows
-    declared, paced = declare(fabric, flows), list(flows)
-    for index in unpaced:
-        share = (declared[index].demand_bps or 0) / fabric.uplink(flows[index].src).rate_bps
-        paced[index] = flows[index]._replace(rate_share=share)
-    return paced
-
-
-class Window:
-    """The flows of a trial between two times, and what the switch would have given them."""
+class Score:
+    """How much of its due each flow got. Nothing beyond its due counts, as that is another's."""
 
     def __init__(
-        self, fabric: Fabric, deliveries: Sequence[Delivery], start_s: float, end_s: float
+        self, reference: Reference, deliveries: Sequence[Delivery], packets: bool = False
     ) -> None:
-        self.flows = flows = FlowArrays(fabric, [delivery.flow for delivery in deliveries])
-        spans = [
-            (index, *span)
-            for index, d in enumerate(deliveries)
-            for span in (
-                d.flow.spans(d.began_s, d.ended_s) if d.flow.pauses_s else [(d.began_s, d.ended_s)]
-            )
-        ]
-        # Each stretch in which a flow sends: the flow, and its two times.
-        table = np.array(spans, dtype=np.float64).reshape(-1, 3)
-        self.sender = table[:, 0].astype(np.intp)
-        self.began_s, self.ended_s = np.clip(table[:, 1:], start_s, end_s).T
-        self._received = np.array([d.bytes_between(start_s, end_s) for d in deliveries])
-        self._ideal = np.zeros(len(deliveries))
-        for since_s, until_s, sending in periods(self.began_s, self.ended_s):
-            active = self.sender[sending]
-            goodput_bps = flows.non_blocking_bps(active) * flows.efficiency[active]
-            self._ideal[active] += goodput_bps * (until_s - since_s) / 8
-        self.ideal_bytes = float(self._ideal.sum())
+        self.reference, trial = reference, reference.trial
+        self.deliveries, self.packets = reference.match(deliveries), packets
+        got_bytes = np.zeros(len(self.deliveries))
+        sized, spans_s = reference.sized.tolist(), (reference.ended_s - reference.began_s).tolist()
+        for index, delivery in enumerate(self.deliveries):
+            if delivery and not sized[index]:
+                got_bytes[index] = delivery.bytes_between(trial.warmup_s, trial.duration_s)
+            elif delivery:  # what it would have in the reference's time, at its own mean rate
+                span_s = spans_s[index] + (packets and handshake_s(trial.fabric, delivery.flow))
+                rate = delivery.totals[-1] / (delivery.ended_s - delivery.began_s)
+                got_bytes[index] = rate * span_s
+        self.counted = reference.due_bytes > 0
+        # NaN for a flow that was due nothing. The last digits are rounding's.
+        self.shares = np.full(len(got_bytes), np.nan)
+        np.divide(got_bytes, reference.due_bytes, out=self.shares, where=self.counted)
+        self.shares = self.shares.clip(0, 1).round(9)
+
+    @classmethod
+    def of(cls, trial: Trial, outcome: Outcome) -> "Score":
+        return cls(Reference(trial), outcome.deliveries, outcome.packets)
 
     @property
     def throughput(self) -> float | None:
-        """Goodput over the switch's. None if no flow was on."""
-        return float(self._received.sum()) / self.ideal_bytes if self.ideal_bytes else None
-
-    def flow_throughputs(self) -> Floats:
-        """The same for each flow. NaN for one that was not on."""
-        shares = np.full(len(self._ideal), np.nan)
-        np.divide(self._received, self._ideal, out=shares, where=self._ideal > 0)
-        return shares
+        """None if no flow was due anything."""
+        if not self.counted.any():
+            return None
+        due_bytes = self.reference.due_bytes[self.counted]
+        return float((self.shares[self.counted] * due_bytes).sum() / due_bytes.sum())

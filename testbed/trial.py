@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from controller.schemes.base import Needs
-from testbed.tcp import TOLERANT
+from testbed.tcp import TOLERANT, Tcp
 from topologies.fabric import Fabric
 from topologies.failures import Outage
 from traffic.flows import Delivery, Flow
@@ -40,9 +40,21 @@ class Trial:
     port_watts: float = PORT_WATTS
     # How long sized flows may run on after the duration.
     drain_s: float = 0.0
-    # The hosts' TCP, which is the same for every scheme.
+    # The hosts' TCP, which is the same for every scheme: its name, and all its settings.
+    tcp: Tcp = "tolerant"
     sysctls: Mapping[str, str] = field(default_factory=TOLERANT.copy)
     hide_demands: bool = False
+
+    @property
+    def end_s(self) -> float:
+        """At the latest."""
+        return self.duration_s + self.drain_s
+
+    def is_sized(self, flow: Flow) -> bool:
+        return flow.is_sized(self.fabric.uplink(flow.src).rate_bps, self.duration_s, self.drain_s)
+
+    def is_long(self, flow: Flow) -> bool:
+        return flow.is_long(self.fabric.uplink(flow.src).rate_bps, self.duration_s, self.drain_s)
 
     def tells_demands(self, needs: Needs) -> bool:
         return needs.reads_demands and not self.hide_demands

@@ -4,9 +4,10 @@ A busy machine can stall for half a second, and a TCP flow can back off for seve
 sums, wait on conditions, and send UDP where TCP is beside the point.
 """
 
+from testbed.demands import pace_udp
 from testbed.emulator import machine
 from testbed.emulator.backend import Emulator
-from testbed.reference import Window, pace_udp
+from testbed.reference import Score
 from testbed.trial import Trial
 from topologies.builders import build_topology
 from topologies.failures import apply_failures
@@ -29,4 +30,4 @@ def emulator(congestion_control="cubic"):
 
 
 def share(trial, outcome):
-    return Window(trial.fabric, outcome.deliveries, trial.warmup_s, trial.duration_s).throughput
+    return Score.of(trial, outcome).throughput

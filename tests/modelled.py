@@ -1,7 +1,7 @@
 """Modelled trials of 10 s, for tests."""
 
 from testbed.model.backend import simulate
-from testbed.reference import Window
+from testbed.reference import Score
 from testbed.trial import Trial
 from topologies.builders import build_topology
 from topologies.failures import apply_failures
@@ -13,14 +13,14 @@ RATE_BPS = 1514 * 8 * 1000
 SECOND = 1_448_000
 
 
-def make(topology, scheme, traffic, fail=(), seed=1):
+def make(topology, scheme, traffic, fail=(), seed=1, drain_s=0):
     fabric, outages = apply_failures(build_topology(topology).at_rate(RATE_BPS), fail, 10)
     if isinstance(traffic[0], Flow):
         flows = [flow._replace(src_port=20000 + i) for i, flow in enumerate(traffic)]
     else:
         flows = Workload(traffic).flows(fabric, seed, 10)
-    return Trial(fabric, scheme, flows, seed, 10, 2, outages)
+    return Trial(fabric, scheme, flows, seed, 10, 2, outages, drain_s=drain_s)
 
 
-def window(trial, outcome=None):
-    return Window(trial.fabric, (outcome or simulate(trial)).deliveries, 2, 10)
+def score(trial, outcome=None):
+    return Score.of(trial, outcome or simulate(trial))

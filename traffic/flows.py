@@ -54,11 +54,22 @@ class Flow(NamedTuple):
         """Goodput over rate on the wire."""
         return PAYLOAD_BYTES[self.protocol] / FRAME_BYTES
 
-    def is_long(self, line_bps: float, duration_s: float) -> bool:
-        """It sends from a known time to the trial's end, and no trial this long could finish it."""
+    def is_long(self, line_bps: float, duration_s: float, drain_s: float = 0.0) -> bool:
+        """It sends from a known time to the duration's end, and no drain could finish it."""
         if self.after or self.pauses_s or self.stop_s < duration_s or self.start_s >= duration_s:
             return False
-        return (self.size_bytes or math.inf) >= line_bps * duration_s / 8
+        most_bytes = line_bps * min(self.rate_share or 1, 1) * (duration_s + drain_s) / 8
+        return (self.size_bytes or math.inf) >= most_bytes
+
+    def is_sized(self, line_bps: float, duration_s: float, drain_s: float) -> bool:
+        """It has a last byte to reach, and so is judged by how long that takes."""
+        return bool(self.size_bytes) and not self.is_long(line_bps, duration_s, drain_s)
+
+    def deadline_s(self, line_bps: float, duration_s: float, drain_s: float) -> float:
+        """When it stops at the latest. It does not start after that either."""
+        in_time = self.after is not None or self.start_s < duration_s
+        drains = in_time and self.is_sized(line_bps, duration_s, drain_s)
+        return min(self.stop_s, duration_s + drain_s * drains)
 
     def spans(self, began_s: float, ended_s: float) -> list[tuple[float, float]]:
         """When it sends, between two times."""

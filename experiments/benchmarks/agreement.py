@@ -7,7 +7,7 @@ from typing import Any
 
 from experiments.benchmarks.command import closlab_run
 from testbed.model.backend import simulate
-from testbed.reference import Window
+from testbed.reference import Score
 from testbed.trial import Trial
 from topologies.builders import build_topology
 from traffic.workload import Workload
@@ -24,7 +24,7 @@ def compare(traffic: str, emulated: dict[str, Any], log: str) -> str:
         flows.sort(key=lambda flow: arrivals.index(str(flow.key)))
     trial = Trial(fabric, emulated["scheme"], flows, emulated["seed"], DURATION_S, DURATION_S / 4)
     outcome = simulate(trial)
-    modelled = Window(fabric, outcome.deliveries, trial.warmup_s, DURATION_S).throughput or 0.0
+    modelled = Score.of(trial, outcome).throughput or 0.0
 
     # ACKs alone fill less of a link than this, and any flow's data fills more.
     least_bytes = 0.12 * fabric.host_rate_bps / 8 * DURATION_S

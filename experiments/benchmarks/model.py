@@ -9,7 +9,7 @@ from statistics import fmean, stdev
 from controller.observation import Observation
 from controller.schemes import build_scheme
 from experiments.benchmarks.command import Cost, closlab_run
-from testbed.reference import declare
+from testbed.demands import declare
 from topologies.builders import build_topology
 from traffic.workload import Workload
 

@@ -4,9 +4,8 @@ import platform
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from experiments.comparison import Record
 from experiments.metrics import (
@@ -24,7 +23,7 @@ from testbed.emulator.tools import extend_path
 from testbed.emulator.turns import taking_turns
 from testbed.model.backend import simulate
 from testbed.model.bounds import Optimum
-from testbed.reference import Window
+from testbed.reference import Reference, Score
 from testbed.trial import Trial, TrialError
 from topologies.fabric import Fabric
 from traffic.flows import collection_paused
@@ -59,7 +58,7 @@ class Job:
     trial: Trial
     # None for the model.
     emulator: Emulator | None
-    # Jobs that have the same share a fabric, and so may share their bounds.
+    # Jobs that have the same share a fabric and a workload, and so a reference and bounds.
     group: str
 
     @property
@@ -67,16 +66,25 @@ class Job:
         return bool(self.emulator) or len(self.trial.flows) > MAX_INLINE_FLOWS
 
 
-@lru_cache(maxsize=4)
-def _optimum(group: str) -> Optimum:
-    return Optimum()
+# Only the latest is kept: a workload can take a gigabyte.
+_yardsticks: dict[str, tuple[Reference, Optimum]] = {}
+
+
+def _yardstick(job: Job) -> tuple[Reference, Optimum]:
+    if (found := _yardsticks.get(job.group)) is None:
+        _yardsticks.clear()
+        reference = Reference(job.trial)
+        found = _yardsticks[job.group] = reference, Optimum(reference)
+    return found
 
 
 @collection_paused()
 def perform(job: Job, folder: Path | None, waiting: Callable[[], object] = bool) -> Record:
     """The trial's part of its record. Its files go in `folder`, and are named from there."""
-    trial, record = job.trial, dict[str, Any](ran_on=platform.node())
+    record: Record = {"ran_on": platform.node()}
     try:
+        reference, optimum = _yardstick(job)
+        trial = reference.same_flows(job.trial)
         if job.emulator and folder:
             with taking_turns(waiting):
                 record["started"] = datetime.now(UTC).isoformat(timespec="seconds")
@@ -85,9 +93,9 @@ def perform(job: Job, folder: Path | None, waiting: Callable[[], object] = bool)
             outcome = simulate(trial)
     except TrialError as error:
         return record | failure_record(error)
-    window = Window(trial.fabric, outcome.deliveries, trial.warmup_s, trial.duration_s)
-    record |= trial_record(trial, outcome, window, _optimum(job.group))
-    flows = flow_records(trial, outcome, window)
+    score = Score(reference, outcome.deliveries, outcome.packets)
+    record |= trial_record(trial, outcome, score, optimum)
+    flows = flow_records(trial, score)
     if folder and len(trial.flows) > MAX_INLINE_FLOWS:
         record["flows_file"] = write_table(folder / "flows.csv.gz", flows, FLOW_KEYS).name
     return record | {"flows": list(flows), "links": link_records(trial, outcome)}

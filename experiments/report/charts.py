@@ -21,16 +21,17 @@ from testbed.maxmin import Floats
 # In order of interest: a title, and what to multiply by.
 COMPARED = {
     "throughput": ("Throughput (non-blocking is 1)", 1),
-    "fct_mean_s": ("Mean FCT of finished flows, ms", 1e3),
-    "fct_p99_s": ("99th percentile of those, ms", 1e3),
+    "fct_mean_s": ("Mean completion time, ms", 1e3),
+    "fct_p99_s": ("Its 99th percentile, ms", 1e3),
     "energy_ratio": ("Modelled energy (all on is 1)", 1),
     "max_link_load": ("Load on the fullest link", 1),
-    "probe_delay_s": ("Probe delay, ms", 1e3),
+    "data_delay_s": ("Delay of data packets, ms", 1e3),
     "recovery_s": ("Recovery from failure, s", 1),
     "fairness": ("Fairness (Jain's index)", 1),
     "control_messages": ("Control messages", 1),
     "loss_ratio": ("Packets lost, %", 100),
     "queue_mean_packets": ("Mean queue, packets", 1),
+    "probe_delay_s": ("Delay of probes, ms", 1e3),
 }
 _MOST_PANELS = 6
 _MOST_POINTS = 300
@@ -173,7 +174,7 @@ def _completion(view: View, flows: Flows) -> Figure | str:
         return "This traffic has no short TCP flows of a set size, so it has no completion times."
     totals = {label: len(flows["fct_s"][label]) + count for label, count in unfinished.items()}
     if not any(len(flows["fct_s"][label]) for label in totals):
-        return f"None of the {sum(totals.values()):,.0f} flows finished. Raise --duration."
+        return f"None of the {sum(totals.values()):,.0f} flows finished. Raise --drain."
     legend = {k: f"{k}: {unfinished[k]:,.0f} of {totals[k]:,.0f} unfinished" for k in totals}
     note = "The flows of all seeds together. Unfinished ones count, so a curve can end below 100%."
     figure, made = panels(view, 2, note, legend)

@@ -14,7 +14,7 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup
 
 from experiments import summary, tables
-from experiments.comparison import Record, confidence_interval, group_by_scheme
+from experiments.comparison import Record, confidence_interval, group_by_scheme, told_demands
 from experiments.report import fabric
 from experiments.report.charts import Chart
 from experiments.report.layout import Layout
@@ -43,6 +43,7 @@ def page(view: View, charts: Sequence[Chart], layout: Layout | None) -> bytes:
         title=run.document.get("name") or experiment["description"] or setting,
         notes=_notes(run),
         verdicts={s: summary.verdict(g) for s, g in group_by_scheme(trials).items()},
+        told=[s for s, g in group_by_scheme(trials).items() if told_demands(g)],
         checks=list({name: None for t in run.trials for name in t["fidelity"].get("measured", ())}),
         sections=list(summary.sections(trials)),
         columns=summary.COLUMNS,
@@ -106,6 +107,7 @@ def _filled(template: str, view: View, charts: Sequence[Chart], **particular: ob
             modelled=run.modelled,
             most_rows=_MOST_ROWS,
             trials=run.counted,
+            footing=summary.footing(run.counted),
             planned=run.planned,
             machines=machines,
             csv=partial(_csv, run),
@@ -151,10 +153,10 @@ def _troubles(trials: Sequence[Record]) -> dict[str, list[tuple[Record, Record |
     return found
 
 
-def _direction(differences: Sequence[Record], name: str) -> str:
+def _direction(differences: Sequence[Record], name: str, rivals: int) -> str:
     """Of the paired figures, only throughput is better for being more."""
     values = [figures[name] for figures in differences if name in figures]
-    mean, half_width = confidence_interval(values or [0])
+    mean, half_width = confidence_interval(values or [0], rivals)
     if half_width is None or abs(mean) <= half_width + _ROUNDING:
         return ""
     return "better" if (mean > 0) == (name == "throughput") else "worse"

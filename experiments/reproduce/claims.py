@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
-from experiments.comparison import Record, group_by_scheme
+from experiments.comparison import Record, alike, group_by_scheme
 from experiments.reproduce.verdicts import Expected
 from experiments.stored import Stored
 
@@ -40,9 +40,9 @@ class Claim:
     beyond_reach: str = ""
 
     def values(self, run: Stored) -> list[float]:
-        """For each seed at which all its schemes have trusted figures."""
+        """For each seed at which all its schemes have trusted figures, at one link rate."""
         by_scheme = trusted_trials(run)
-        seeds = [{t["seed"]: t for t in by_scheme.get(scheme, ())} for scheme in self.schemes]
+        seeds = [{alike(t): t for t in by_scheme.get(scheme, ())} for scheme in self.schemes]
         found = []
         for seed in seeds[0]:
             with suppress(KeyError, ZeroDivisionError):  # not measured at this seed
@@ -76,9 +76,18 @@ def percent(metric: str) -> Measure:
     return lambda trial: 100 * trial["metrics"][metric]
 
 
-def change(metric: str) -> Measure:
+def goodput_bps(trial: Record) -> float:
+    """Of all its long flows. Unlike `throughput`, it does not ask how fairly they share it."""
+    return float(sum(flow["goodput_bps"] for flow in trial["flows"]))
+
+
+def change_in(measure: Measure) -> Measure:
     """The first scheme's figure against the second's, in per cent."""
-    return lambda ours, theirs: 100 * (ours["metrics"][metric] / theirs["metrics"][metric] - 1)
+    return lambda ours, theirs: 100 * (measure(ours) / measure(theirs) - 1)
+
+
+def change(metric: str) -> Measure:
+    return change_in(lambda trial: trial["metrics"][metric])
 
 
 def shortfall(metric: str) -> Measure:

@@ -16,7 +16,7 @@ from experiments.reproduce.drawing import draw_paper
 from experiments.reproduce.papers import PAPERS
 from experiments.reproduce.rows import claim_row, markdown
 from experiments.results import FILE_NAME, ResultFolder, replacing
-from experiments.resume import check_same
+from experiments.resume import check_definitions, check_same
 from experiments.runner import Run
 from experiments.stored import Stored, read_results
 from testbed.emulator import machine
@@ -52,7 +52,8 @@ def reproduce(
         folders = {study: home.path / (study + "-quick" * quick) for study in asked}
         for study, folder in folders.items():
             if os.path.lexists(folder / FILE_NAME):
-                check_same(read_results(folder), asked[study], {})
+                check_definitions(earlier := read_results(folder))
+                check_same(earlier, asked[study], {})
         unable, runs, whys = _why_no_emulation(), dict[str, Stored](), dict[str, str]()
         failed = False
         for place, (study, experiment) in enumerate(asked.items(), 1):

@@ -28,7 +28,7 @@ class Emulator:
     def run(self, trial: Trial, folder: Path) -> Outcome:
         """Run `trial`, with its logs and raw samples in `folder`. Failure raises TrialError."""
         work = partial(_emulate, self, trial, time.monotonic())
-        return run_isolated(work, folder, 2 * trial.duration_s + 3 * TIMEOUT_S)
+        return run_isolated(work, folder, 2 * trial.duration_s + trial.drain_s + 3 * TIMEOUT_S)
 
 
 def _emulate(emulator: Emulator, trial: Trial, launched_s: float) -> Outcome:

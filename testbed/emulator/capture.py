@@ -35,7 +35,7 @@ class Capture:
         self._unwritten: list[Arrival] = []
 
     async def run(self, stage: Stage) -> None:
-        while stage.now_s() < stage.duration_s:
+        while not stage.is_over:
             await asyncio.sleep(_INTERVAL_S)
             self._write()
 

@@ -8,6 +8,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,9 @@ from controller.openflow.status import Status
 from controller.schemes import build_scheme
 from controller.telemetry.queues import QueueReader
 from controller.telemetry.shapers import burst_bytes
+from testbed.demands import announce
 from testbed.emulator import control
+from testbed.emulator.bursts import undo_burst
 from testbed.emulator.cores import reserve_core
 from testbed.emulator.fidelity import (
     Evidence,
@@ -36,7 +39,6 @@ from testbed.emulator.network import Network
 from testbed.emulator.openvswitch import start_openvswitch
 from testbed.emulator.outages import Outages
 from testbed.emulator.wiring import Wiring
-from testbed.reference import announce
 from testbed.series import message_metrics
 from testbed.trial import Outcome, Trial, TrialError
 from traffic.flows import Delivery, wire_bytes
@@ -80,17 +82,19 @@ class Emulation:
     def run(self, launched_s: float) -> Outcome:
         """Play the workload. `launched_s` is when the caller began the trial."""
         trial, fabric = self._trial, self._trial.fabric
-        stage = Stage(self.network, Path("iperf3"), trial.duration_s)
+        stage = Stage(self.network, Path("iperf3"), trial.duration_s, trial.drain_s)
         stage.folder.mkdir()
         monitor = Monitor(self.queues, self._probe, stage.now_s, self._cores)
-        instruments = Instruments(trial, stage, self.network.wiring)
+        instruments = Instruments(trial, stage, self.network)
         try:
-            deliveries, samples, reports = asyncio.run(self._play(stage, monitor, instruments))
+            played = asyncio.run(self._play(stage, monitor, instruments))
         except TrafficError as error:
             self._check_daemons()  # a dead switch or controller is the better explanation
             raise TrialError(str(error)) from None
+        deliveries, samples, drain_samples, reports = played
         before, after = reports[0][1], reports[-1][1]
         for delivery in deliveries:
+            undo_burst(fabric, delivery)
             span_s = delivery.began_s, delivery.ended_s
             delivery.unreachable = self._outages.cuts_off(delivery.flow, *span_s)
         # A stale status would hide a controller that had hung.
@@ -117,8 +121,17 @@ class Emulation:
             warmup_s=trial.warmup_s,
             load_matters=self._datapath == "kernel",
         )
+        verdict = judge(fabric, evidence)
+        if verdict.ok and drain_samples:  # apart, or a quiet drain would dilute the checks' shares
+            whole = replace(
+                evidence,
+                samples=samples + drain_samples,
+                ticks=last.ticks - before.ticks,
+                late_ticks=last.late_ticks - before.late_ticks,
+            )
+            verdict = late if not (late := judge(fabric, whole)).ok else verdict
         self._check_daemons()
-        self._write_samples(samples)
+        self._write_samples(samples + drain_samples)
 
         sent = after.messages_since(before)
         series, loads = series_of(trial, samples, reports)
@@ -143,10 +156,11 @@ class Emulation:
             links=link_rows(samples, loads),
             link_steps_s=loads.ends_s,
             metrics=metrics | probed | after.metrics,
-            verdict=judge(fabric, evidence),
+            verdict=verdict,
             settings={
                 "datapath": self._datapath,
                 "congestion_control": self.network.congestion_control,
+                "tcp": trial.tcp,
                 "timers": self._timers,
                 "sysctls": dict(self._sysctls),
                 "burst_bytes": burst_bytes(fabric.host_rate_bps, self.network.wiring.hold_s),
@@ -155,17 +169,19 @@ class Emulation:
 
     async def _play(
         self, stage: Stage, monitor: Monitor, instruments: Instruments
-    ) -> tuple[list[Delivery], list[Sample], list[tuple[float, Status]]]:
+    ) -> tuple[list[Delivery], list[Sample], list[Sample], list[tuple[float, Status]]]:
+        """The deliveries, the duration's samples and the drain's, and the controller's reports."""
         player = Player(stage, self._trial.flows, self._outages.cuts_off)
         await player.prepare()
         reports = [(0.0, self.controller.fresh_status())]
 
-        async def record() -> list[Sample]:
+        async def record() -> tuple[list[Sample], list[Sample]]:
             interval_s = sample_interval_s(self._trial.fabric)
             samples = await asyncio.to_thread(monitor.record, stage.duration_s, interval_s)
             # Not a fresh one, which would race with the flows' teardown.
             reports.append((stage.duration_s, self.controller.status()))
-            return samples
+            end_s = stage.duration_s if stage.is_over else self._trial.end_s
+            return samples, (await asyncio.to_thread(monitor.record, end_s, interval_s))[1:]
 
         gc.freeze()  # a full collection would make flows start late
         stage.start_clock()
@@ -176,10 +192,12 @@ class Emulation:
                 await asyncio.wait([work], timeout=0.1)
                 if (now_s := stage.now_s()) < stage.duration_s:
                     reports.append((now_s, self.controller.status()))
+                elif stage.is_over and reports[-1][0] == stage.duration_s:
+                    monitor.stopped.set()
         finally:
             monitor.stopped.set()
-        samples, deliveries, *_ = work.result()
-        return deliveries, samples, reports
+        (samples, drain_samples), deliveries, *_ = work.result()
+        return deliveries, samples, drain_samples, reports
 
     def _traffic_metrics(self, evidence: Evidence) -> dict[str, float]:
         fabric, queues, metrics = self._trial.fabric, evidence.samples[-1].queues, {}

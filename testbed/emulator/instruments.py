@@ -1,4 +1,4 @@
-"""The probes and captures that a user asked for. Scapy is slow to import, so only they do."""
+"""The data's delay, and the probes and captures that a user asked for."""
 
 import asyncio
 import csv
@@ -6,15 +6,19 @@ import gzip
 from pathlib import Path
 from typing import Any
 
-from testbed.emulator.wiring import Wiring
+from testbed.emulator.network import Network
+from testbed.emulator.transit import Transit
 from testbed.trial import Trial
 from traffic.generators.stage import Stage
 from traffic.probing import probe_metrics
 
 
 class Instruments:
-    def __init__(self, trial: Trial, stage: Stage, wiring: Wiring) -> None:
+    def __init__(self, trial: Trial, stage: Stage, network: Network) -> None:
         self._trial, self._stage = trial, stage
+        pids = {host: network.net[host].pid for host in trial.fabric.hosts}
+        self._transit, wiring = Transit(trial, stage, pids), network.wiring
+        # Scapy is slow to import, so only these do.
         self._probers, self._captures = [], []
         for src, dst in trial.probes:
             from traffic.generators.probes import Prober
@@ -35,12 +39,13 @@ class Instruments:
 
     async def run(self) -> None:
         await asyncio.gather(
+            self._transit.run(),
             *(prober.run() for prober in self._probers),
             *(capture.run(self._stage) for capture in self._captures),
         )
 
     def finish(self) -> tuple[dict[str, float], list[dict[str, Any]]]:
-        """Once the fabric has drained: the figures of all probes, and of each pair of hosts."""
+        """Once the fabric has drained: all their figures, and those of each probed pair."""
         for capture in self._captures:
             capture.close()
         logs, since_s = [prober.collect() for prober in self._probers], self._trial.warmup_s
@@ -54,4 +59,4 @@ class Instruments:
                             [log.src, log.dst, f"{time_s:.6f}", log.delays_s.get(number)]
                         )
         pairs = [{"src": log.src, "dst": log.dst, **probe_metrics([log], since_s)} for log in logs]
-        return probe_metrics(logs, since_s), pairs
+        return self._transit.metrics() | probe_metrics(logs, since_s), pairs

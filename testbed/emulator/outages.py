@@ -31,7 +31,7 @@ class Outages:
 
     def __init__(self, trial: Trial, wiring: Wiring) -> None:
         self._trial, self._wiring = trial, wiring
-        self._changes = link_changes(trial.fabric, trial.outages, trial.duration_s)
+        self._changes = link_changes(trial.fabric, trial.outages, trial.end_s)
         # Each change made while traffic ran, by the trial's clock and by the machine's.
         self._made: list[tuple[float, float, Mapping[Link, bool]]] = []
         starts_s = [time_s for time_s, _ in self._changes]
@@ -64,7 +64,10 @@ class Outages:
 
     async def play(self, stage: Stage) -> None:
         for time_s, changes in self._changes:
-            await asyncio.sleep(time_s - stage.now_s())
+            while (left_s := time_s - stage.now_s()) > 0:
+                if stage.is_over:
+                    return
+                await asyncio.sleep(min(left_s, 0.25))
             self._made.append((stage.now_s(), time.monotonic(), changes))
             await asyncio.to_thread(set_carriers, self._wiring, changes)
 

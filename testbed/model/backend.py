@@ -5,7 +5,7 @@ from controller.schemes import build_scheme
 from controller.schemes.base import Needs
 from controller.schemes.files import fault
 from controller.walk import spread
-from testbed.model.routes import MAX_ROUTE_ENTRIES
+from testbed.fluid.network import MAX_ROUTE_ENTRIES
 from testbed.model.simulation import Simulation
 from testbed.trial import Outcome, Trial, TrialError
 from topologies.addresses import FlowKey

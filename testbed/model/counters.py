@@ -7,8 +7,8 @@ import numpy as np
 
 from controller.plan import Destination, Match, Plan
 from controller.walk import classify
+from testbed.fluid.network import FluidNetwork
 from testbed.maxmin import Floats
-from testbed.model.routes import RouteTable
 from topologies.addresses import FlowKey
 from topologies.fabric import Fabric, Link
 
@@ -17,14 +17,16 @@ class RuleCounters:
     """Which rules count which flows. It holds until the plan or the routes change."""
 
     def __init__(
-        self, fabric: Fabric, plan: Plan, table: RouteTable, keys: Sequence[FlowKey], watch: bool
+        self,
+        fabric: Fabric,
+        plan: Plan,
+        network: FluidNetwork,
+        keys: Sequence[FlowKey],
+        watch: bool,
     ) -> None:
         """`keys` is by index in the workload. With `watch`, every flow's ingress counts it."""
-        flows = table.active[table.place]
         visits: dict[tuple[int, str], float] = defaultdict(float)
-        for index, link, share in zip(
-            flows.tolist(), table.link.tolist(), table.share.tolist(), strict=True
-        ):
+        for index, link, share in zip(*(each.tolist() for each in network.routes()), strict=True):
             visits[index, fabric.links[link].src] += share
         self._rules: dict[tuple[str, Match], int] = {}
         rows = []

@@ -1,5 +1,6 @@
 """What switches know of flow-sets: their flows, their counters, and which have no rule."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -20,6 +21,8 @@ class FlowSets:
         self._rules: list[SetRule] = []
         # By index in the workload: the number of the flow's set, or -1.
         self._set_of: Indices = np.full(len(keys), -1)
+        # By the number of a set: its flows that are on.
+        self._members: dict[int, set[int]] = defaultdict(set)
         self._used_s: dict[int, float] = {}
         # Flows whose set has no rule. They are silent, or they would have asked for one.
         self.parked: dict[int, None] = {}
@@ -32,7 +35,13 @@ class FlowSets:
             if isinstance(match, FlowSet) and (rack, match) not in self._numbers:
                 self._numbers[rack, match] = len(self._rules)
                 self._rules.append((rack, match))
-            self._set_of[index] = self._numbers.get((rack, match), -1)
+            self._members[self._set_of[index]].discard(index)
+            self._set_of[index] = number = self._numbers.get((rack, match), -1)
+            self._members[number].add(index)
+
+    def leave(self, index: int) -> None:
+        self.parked.pop(index, None)
+        self._members[self._set_of[index]].discard(index)
 
     def rule_of(self, index: int) -> SetRule | None:
         return self._rules[self._set_of[index]] if self._set_of[index] >= 0 else None
@@ -41,12 +50,9 @@ class FlowSets:
         rule = self.rule_of(index)
         return rule is not None and rule not in self._plan.rules
 
-    def members(self, rules: Iterable[tuple[str, Match]], active: Indices) -> list[int]:
-        numbers = [self._numbers[rule] for rule in rules if rule in self._numbers]
-        flows: list[int] = (
-            active[np.isin(self._set_of[active], numbers)].tolist() if numbers else []
-        )
-        return flows
+    def members(self, rules: Iterable[tuple[str, Match]]) -> list[int]:
+        numbers = (self._numbers[rule] for rule in rules if rule in self._numbers)
+        return [index for number in numbers for index in self._members[number]]
 
     def missed(self, sending: Iterable[int], now_s: float) -> list[SetRule]:
         """The sets for which a packet of these flows would go to the controller."""

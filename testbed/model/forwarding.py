@@ -3,17 +3,14 @@
 from collections.abc import Collection, Mapping, Sequence
 from random import Random
 
-import numpy as np
-
 from controller.census import subflows
 from controller.observation import Observation
 from controller.plan import Changes, Destination, FlowSet, Granularity, PlanError, Rule
 from controller.schemes.base import Scheme
 from controller.walk import spread
+from testbed.fluid.playback import Playback
 from testbed.model.flowsets import FlowSets
 from testbed.model.messages import MessageCounter
-from testbed.model.routes import RouteTable
-from testbed.model.schedule import Schedule
 from testbed.trial import Trial
 from topologies.addresses import FlowKey
 from topologies.fabric import Link
@@ -26,12 +23,11 @@ class Forwarding:
     """Flows are named by their index in the workload."""
 
     def __init__(
-        self, trial: Trial, scheme: Scheme, keys: Sequence[FlowKey], schedule: Schedule
+        self, trial: Trial, scheme: Scheme, keys: Sequence[FlowKey], playback: Playback
     ) -> None:
-        self._trial, self._scheme, self._keys, self._schedule = trial, scheme, keys, schedule
+        self._trial, self._scheme, self._keys = trial, scheme, keys
+        self._schedule, self._network = playback.schedule, playback.network
         self._fabric = fabric = trial.fabric
-        self.table = RouteTable(len(fabric.links), scheme.needs.subflows)
-        self.capacity_bps = np.array([link.rate_bps for link in fabric.links])
         self.sets = FlowSets(fabric, scheme.plan, keys) if scheme.needs.set_idle_s else None
         self.on: dict[FlowKey, int] = {}
         self.unreachable: set[int] = set()
@@ -57,19 +53,16 @@ class Forwarding:
         for link in links:
             ways = link, self._fabric.reverse(link)
             for way in ways:
-                self.capacity_bps[way.id] = way.rate_bps * (
-                    way not in down and off.isdisjoint(ways)
-                )
+                is_up = way not in down and off.isdisjoint(ways)
+                self._network.set_capacity(way.id, way.rate_bps * is_up)
         if links and down:
             self._lit = ShortestPaths(self._fabric, down | off) if off else self._reach
 
     def end(self, flows: Sequence[int]) -> None:
-        if flows:
-            self.table.remove(flows)
         for index in flows:
             del self.on[self._keys[index]]
             if self.sets:
-                self.sets.parked.pop(index, None)
+                self.sets.leave(index)
 
     def follow(self, seen: Observation, started: Sequence[int]) -> bool:
         """Act on the scheme's answer to `seen`. True if any route has changed."""
@@ -91,12 +84,8 @@ class Forwarding:
         # A flow whose rules are still in a switch's queue keeps its old route, or has none yet.
         waiting = {index for index in (*moved, *started) if self._must_wait(index, now_s)}
         moving = [index for index in moved if index not in waiting]
-        if moving:
-            self.table.remove(moving)
-        self.table.add(
-            (index, () if index in waiting else self._route(index, now_s))
-            for index in (*moving, *started)
-        )
+        routes = ((i, () if i in waiting else self._route(i, now_s)) for i in (*moving, *started))
+        self._network.route(routes, now_s)
         return bool(moving or started or changes.ports)
 
     def _take_changes(
@@ -132,11 +121,11 @@ class Forwarding:
                 return list(self.on.values())
         if hosts:
             flows.update(index for flow, index in self.on.items() if flow.dst in hosts)
-        if self.sets:
-            flows.update(self.sets.members(sets, self.table.active))
+        if self.sets and sets:
+            flows.update(self.sets.members(sets))
         if changes.ports:
-            stranded = self.capacity_bps[self.table.link] == 0
-            flows.update(self.table.active[self.table.place[stranded]].tolist())
+            routed, links, _ = self._network.routes()
+            flows.update(routed[self._network.capacity_bps[links] == 0].tolist())
         return sorted(flows)
 
     def _route(self, index: int, now_s: float) -> Sequence[Mapping[Link, float]]:

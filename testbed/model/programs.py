@@ -1,7 +1,8 @@
 """The linear and integer programs behind the bounds, for HiGHS. Paths may be of any length."""
 
 from collections import defaultdict
-from collections.abc import Set
+from collections.abc import Sequence, Set
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -35,45 +36,43 @@ class Programs:
     def __init__(self, fabric: Fabric, down: Set[Link]) -> None:
         self._fabric = fabric
         self._paths = ShortestPaths(fabric, down)
-        self._unit_bps = fabric.host_rate_bps
+        self.unit_bps = fabric.host_rate_bps
         index, layer = fabric.index, fabric.layer
         trunks = [k for k in fabric.links if layer[k.src] and layer[k.dst] and k not in down]
-        self._capacity = np.array([link.rate_bps for link in trunks]) / self._unit_bps
+        self._capacity = np.array([link.rate_bps for link in trunks]) / self.unit_bps
         self._tail = np.array([index[link.src] for link in trunks], dtype=np.intp)
         self._head = np.array([index[link.dst] for link in trunks], dtype=np.intp)
         self._rack = np.array([index[fabric.rack(host)] for host in fabric.hosts])
         uplinks = [fabric.uplink(host) for host in fabric.hosts]
-        self._host = np.array([k.rate_bps * (k not in down) for k in uplinks]) / self._unit_bps
+        self._host = np.array([k.rate_bps * (k not in down) for k in uplinks]) / self.unit_bps
 
-    def most_goodput_bps(
-        self, src: Indices, dst: Indices, caps_bps: Floats, worth: Floats
-    ) -> float:
-        """The splittable multi-commodity optimum. `worth` is each flow's goodput per wire bit."""
-        if not len(src):
-            return 0.0
-        caps = caps_bps / self._unit_bps
-        if self._fits_hosts(src, dst, caps) and self._fits_sprayed(src, dst, caps):
-            return float(caps @ worth) * self._unit_bps
-
-        # Flows between the same hosts are one commodity.
-        kinds = np.unique(worth, return_inverse=True)[1]
-        pair = (src * len(self._host) + dst) * (kinds.max() + 1) + kinds
-        _, sample, member = np.unique(pair, return_index=True, return_inverse=True)
-        src, dst, worth = src[sample], dst[sample], worth[sample]
-        caps = np.bincount(member, caps).astype(np.float64)
-        if len(src) > MAX_PAIRS:
-            raise Unaffordable(f"{len(src):,} pairs of hosts are over the limit of {MAX_PAIRS:,}")
-        # First with the links of hosts and racks alone. If spraying can carry that answer, as on
-        # any intact Clos fabric, no routing can do better.
-        limits = self._edge_limits(src, dst)
-        rates = _solve(-worth, [limits], caps, _LINEAR_LIMIT_S)
-        if not self._fits_sprayed(src, dst, rates):
-            rates = self._route_fully(src, dst, caps, worth, limits)
-        return float(rates @ worth) * self._unit_bps
-
-    def _fits_hosts(self, src: Indices, dst: Indices, rates: Floats) -> bool:
+    def fits(self, src: Indices, dst: Indices, rates_bps: Floats) -> bool:
+        """Whether spraying over the shortest paths carries these rates."""
+        rates = rates_bps / self.unit_bps
         loads = (np.bincount(end, rates, len(self._host)) for end in (src, dst))
-        return all((load <= self._host * _FITS).all() for load in loads)
+        at_hosts = all((load <= self._host * _FITS).all() for load in loads)
+        return at_hosts and self._fits_sprayed(src, dst, rates)
+
+    def limits(self, src: Indices, dst: Indices, routed: bool) -> LinearConstraint:
+        """On each pair's rate: by the links of hosts and racks alone, or if `routed`, by all.
+
+        The further variables are then what each trunk carries to each rack.
+        """
+        limits = self._edge_limits(src, dst)
+        if not routed:
+            return limits
+        targets, commodity = np.unique(self._rack[dst], return_inverse=True)
+        supply = self._supply(commodity, src, dst, len(targets))
+        sharing = sparse.hstack([sparse.eye_array(len(self._capacity))] * len(targets))
+        matrix = sparse.block_array(
+            [[limits.A, None], [None, sharing], [-supply, self._balance(len(targets))]]
+        )
+        upper = np.concatenate([limits.ub, self._capacity, np.zeros(supply.shape[0])])
+        lower = np.where(np.arange(len(upper)) < len(upper) - supply.shape[0], -np.inf, 0)
+        return LinearConstraint(matrix, lower, upper)
+
+    def routed_variables(self, dst: Indices) -> int:
+        return len(dst) + len(np.unique(self._rack[dst])) * len(self._capacity)
 
     def _edge_limits(self, src: Indices, dst: Indices) -> LinearConstraint:
         hosts, switches = len(self._host), len(self._fabric.switches)
@@ -93,7 +92,7 @@ class Programs:
         toward: dict[str, dict[str, float]] = defaultdict(dict)
         for pair, rate in zip(pairs.tolist(), np.bincount(member, rates).tolist(), strict=True):
             if rate > 0:
-                toward[names[pair // len(names)]][names[pair % len(names)]] = rate * self._unit_bps
+                toward[names[pair // len(names)]][names[pair % len(names)]] = rate * self.unit_bps
         loads_bps = [0.0] * len(self._fabric.links)
         for target, frontier in toward.items():
             if not frontier.keys() <= self._paths.hops_to(target).keys():
@@ -106,30 +105,6 @@ class Programs:
                         loads_bps[link.id] += rate_bps / len(links)
                         frontier[link.dst] += rate_bps / len(links)
         return all(loads_bps[link.id] <= link.rate_bps * _FITS for link in self._fabric.links)
-
-    def _route_fully(
-        self, src: Indices, dst: Indices, caps: Floats, worth: Floats, limits: LinearConstraint
-    ) -> Floats:
-        """The variables are each pair's rate, then what each trunk carries to each rack."""
-        targets, commodity = np.unique(self._rack[dst], return_inverse=True)
-        carried = len(targets) * len(self._capacity)
-        if carried + len(src) > MAX_LINEAR_VARIABLES:
-            raise Unaffordable(
-                f"its linear program has {carried + len(src):,} variables, "
-                f"over the limit of {MAX_LINEAR_VARIABLES:,}"
-            )
-        supply = self._supply(commodity, src, dst, len(targets))
-        sharing = sparse.hstack([sparse.eye_array(len(self._capacity))] * len(targets))
-        matrix = sparse.block_array(
-            [[limits.A, None], [None, sharing], [-supply, self._balance(len(targets))]]
-        )
-        upper = np.concatenate([limits.ub, self._capacity, np.zeros(supply.shape[0])])
-        lower = np.where(np.arange(len(upper)) < len(upper) - supply.shape[0], -np.inf, 0)
-        cost = np.concatenate([-worth, np.zeros(carried)])
-        most = np.concatenate([caps, np.full(carried, np.inf)])
-        return _solve(cost, [LinearConstraint(matrix, lower, upper)], most, _LINEAR_LIMIT_S)[
-            : len(src)
-        ]
 
     def _balance(self, commodities: int) -> sparse.csr_array:
         """For each commodity and switch, what leaves less what enters."""
@@ -152,7 +127,7 @@ class Programs:
 
         The paper also asks for a load of 1 at most. Without that, overload shows as more than 1.
         """
-        demands = demands_bps / self._unit_bps
+        demands = demands_bps / self.unit_bps
         up = self._host > 0
         at_hosts = max(
             (np.bincount(e, demands, len(up))[up] / self._host[up]).max() for e in (src, dst)
@@ -183,6 +158,70 @@ class Programs:
                 0
             ]
         )
+
+
+class Period(NamedTuple):
+    """A stretch of time in which no flow and no link comes or goes."""
+
+    programs: Programs
+    seconds: float
+    # The flows that send, as places in the arrays.
+    on: Indices
+
+
+def most_goodput_bits(
+    periods: Sequence[Period],
+    src: Indices,
+    dst: Indices,
+    caps_bps: Floats,
+    due_bits: Floats,
+    worth: Floats,
+) -> float:
+    """The splittable multi-commodity optimum, if no flow counts for more than its due.
+
+    Rates and dues are on the wire. `worth` is each flow's goodput per bit of that.
+    """
+    unit_bps, whole_s = periods[0].programs.unit_bps, sum(period.seconds for period in periods)
+    # Flows between the same hosts, of one protocol and in the same periods, are one commodity.
+    when = np.zeros(len(src), np.intp)
+    for number, period in enumerate(periods):
+        when[period.on] |= 1 << number
+    traits = np.stack([src, dst, np.unique(worth, return_inverse=True)[1], when], axis=1)
+    _, sample, member = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+    if len(sample) > MAX_PAIRS:
+        raise Unaffordable(f"{len(sample):,} pairs of hosts are over the limit of {MAX_PAIRS:,}")
+    src, dst, worth = src[sample], dst[sample], worth[sample]
+    caps, dues = (np.bincount(member, each) / unit_bps for each in (caps_bps, due_bits / whole_s))
+    periods = [p._replace(on=np.unique(member[p.on])) for p in periods if len(p.on)]
+
+    def optimum(routed: bool) -> list[Floats]:
+        parts = [p.programs.limits(src[p.on], dst[p.on], routed) for p in periods]
+        widths = [part.A.shape[1] for part in parts]
+        firsts = np.cumsum([0, *widths[:-1]])
+        columns = [first + np.arange(len(p.on)) for first, p in zip(firsts, periods, strict=True)]
+        rates, pairs = np.concatenate(columns), np.concatenate([p.on for p in periods])
+        weights = np.concatenate([np.full(len(p.on), p.seconds / whole_s) for p in periods])
+        means = sparse.csr_array((weights, (pairs, rates)), shape=(len(src), sum(widths)))
+        most = np.full(sum(widths), np.inf)
+        most[rates] = caps[pairs]
+        bounds = (np.concatenate([getattr(part, side) for part in parts]) for side in ("lb", "ub"))
+        limits = LinearConstraint(sparse.block_diag([part.A for part in parts]), *bounds)
+        rows = [limits, LinearConstraint(means, ub=dues)]
+        best = _solve(-(worth @ means), rows, most, _LINEAR_LIMIT_S)
+        return [best[each] * unit_bps for each in columns]
+
+    # First with the links of hosts and racks alone. If spraying can carry that answer, as on any
+    # intact Clos fabric, no routing can do better.
+    answers = list(zip(periods, optimum(routed=False), strict=True))
+    if not all(p.programs.fits(src[p.on], dst[p.on], rates_bps) for p, rates_bps in answers):
+        variables = sum(p.programs.routed_variables(dst[p.on]) for p in periods)
+        if variables > MAX_LINEAR_VARIABLES:
+            raise Unaffordable(
+                f"its linear program has {variables:,} variables, "
+                f"over the limit of {MAX_LINEAR_VARIABLES:,}"
+            )
+        answers = list(zip(periods, optimum(routed=True), strict=True))
+    return float(sum(p.seconds * rates_bps @ worth[p.on] for p, rates_bps in answers))
 
 
 def _solve(

@@ -9,7 +9,8 @@ from pathlib import Path
 from statistics import fmean
 
 from testbed.emulator.network import Network
-from testbed.reference import Window
+from testbed.reference import Reference, Score
+from testbed.trial import Trial
 from topologies.addresses import SERVER_PORTS
 from topologies.inputs.errors import BadInput
 from topologies.inputs.units import format_rate
@@ -91,8 +92,12 @@ class Job:
             f"{self.name}: {self._state}, {now_s:.1f} of {self._stage.duration_s:g} s, "
             f"{len(deliveries):,} of {len(self.flows):,} flows started"
         )
-        share = Window(self._fabric, deliveries, 0, now_s).throughput if deliveries else None
-        if share is None:
+        if not deliveries:
+            return
+        for each in deliveries:
+            each.ended_s = min(each.ended_s, max(now_s, each.began_s + 1e-6))
+        until_now = Trial(self._fabric, "", list(self.flows), 0, now_s, 0)
+        if (share := Score(Reference(until_now), deliveries, packets=True).throughput) is None:
             return
         goodput = format_rate(sum(each.bytes_by(now_s) for each in deliveries) * 8 / now_s)
         yield f"  goodput {goodput}: {share:.2f} of what a non-blocking switch would give"

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 from pydantic import ValidationError
 
+from testbed.demands import pace_udp
 from testbed.emulator.backend import check_flows
-from testbed.reference import pace_udp
 from testbed.shell import top
 from testbed.shell.cables import cable_name
 from testbed.shell.lab import Lab

@@ -31,13 +31,15 @@ class Player:
         hosts = {host for flow in flows for host in (flow.src, flow.dst)}
         self._agents = {host: Agent(stage, host) for host in hosts}
         self._deliveries: dict[int, Delivery] = {}
+        # The flows under way that may outlast the duration.
+        self._draining: set[int] = set()
 
     def _suits_iperf(self, flow: Flow) -> bool:
         """It lasts from a known start to the trial's end, and is plain TCP or UDP."""
         stage = self._stage
         if self._cut_off(flow) or (flow.protocol == "tcp" and stage.hosts.subflows > 1):
             return False
-        return flow.is_long(stage.hosts.line_rate_bps(flow.src), stage.duration_s)
+        return flow.is_long(stage.hosts.line_rate_bps(flow.src), stage.duration_s, stage.drain_s)
 
     async def prepare(self) -> None:
         iperfs = list(self._iperfs.values())
@@ -59,21 +61,27 @@ class Player:
         return [self._deliveries[index] for index in sorted(self._deliveries)]
 
     async def _dispatch(self, tasks: asyncio.TaskGroup) -> None:
-        stage, due = self._stage, self._due
+        stage, due, end_s = self._stage, self._due, self._stage.duration_s + self._stage.drain_s
         while True:
             now_s = stage.now_s()
-            while due and due[0][0] <= now_s:
+            # A flow that could not start at its time must not keep the trial waiting for it.
+            while due and (due[0][0] <= now_s or not self._is_in_time(*due[0])):
                 start_s, index = heapq.heappop(due)
-                if start_s < stage.stop_s(self._flows[index]):
+                if self._is_in_time(start_s, index):
                     tasks.create_task(self._run(index, start_s))
-            if now_s >= stage.duration_s:
+                    if stage.stop_s(self._flows[index]) > stage.duration_s:
+                        self._draining.add(index)
+            if now_s >= (end_s if due or self._draining else stage.duration_s):
+                stage.is_over = True
                 return
+            until_s = stage.duration_s if now_s < stage.duration_s else end_s
             self._woken.clear()
             with suppress(TimeoutError):
-                async with asyncio.timeout(
-                    min([stage.duration_s, *(d[0] for d in due[:1])]) - now_s
-                ):
+                async with asyncio.timeout(min([until_s, *(d[0] for d in due[:1])]) - now_s):
                     await self._woken.wait()
+
+    def _is_in_time(self, start_s: float, index: int) -> bool:
+        return start_s < self._stage.stop_s(self._flows[index])
 
     async def _run(self, index: int, due_s: float) -> None:
         if index in self._iperfs:
@@ -84,6 +92,9 @@ class Player:
         transfer = Transfer(self._stage, flow, *ends, due_s, self._cut_off(flow))
         self._deliveries[index] = transfer.delivery
         await transfer.run(lambda: self._release(index))
+        self._draining.discard(index)
+        if self._stage.now_s() >= self._stage.duration_s:
+            self._woken.set()
 
     def _release(self, index: int) -> None:
         for waiting in self._triggers.end(index):

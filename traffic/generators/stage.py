@@ -31,10 +31,13 @@ class Hosts(Protocol):
 class Stage:
     """The hosts, the trial's clock and a folder for raw output."""
 
-    def __init__(self, hosts: Hosts, folder: Path, duration_s: float) -> None:
+    def __init__(self, hosts: Hosts, folder: Path, duration_s: float, drain_s: float = 0.0) -> None:
         self.hosts = hosts
         self.folder = folder
         self.duration_s = duration_s
+        self.drain_s = drain_s
+        # The duration has passed, and no sized flow is left to run on.
+        self.is_over = False
         # The most that any sender fell behind its schedule.
         self.lag_s = 0.0
         # For each interval of each TCP flow of iperf3's, whether its ends wanted for a processor.
@@ -42,7 +45,7 @@ class Stage:
         self._zero = time.monotonic()
 
     def stop_s(self, flow: Flow) -> float:
-        return min(flow.stop_s, self.duration_s)
+        return flow.deadline_s(self.hosts.line_rate_bps(flow.src), self.duration_s, self.drain_s)
 
     def pace_bps(self, flow: Flow) -> float | None:
         """The goodput that the flow's sender keeps to, if any."""

@@ -1,6 +1,15 @@
 """Zhang et al., Congestion-aware adaptive forwarding in datacenter networks."""
 
-from experiments.reproduce.claims import Claim, Panel, Paper, Study, change, percent
+from experiments.reproduce.claims import (
+    Claim,
+    Panel,
+    Paper,
+    Study,
+    change,
+    change_in,
+    goodput_bps,
+    percent,
+)
 from experiments.reproduce.drawing import bars
 from experiments.reproduce.verdicts import EQUAL, LOWER, about, at_least, no_more_than
 
@@ -31,7 +40,8 @@ PAPER = Paper(
         *(
             Claim(
                 f"Goodput on a VL2 stride, against {name}",
-                f"+{gain}%", VL2, [_CAAR, rival], change("throughput"), at_least(gain), "{:+.1f}%",
+                f"+{gain}%", VL2, [_CAAR, rival],
+                change_in(goodput_bps), at_least(gain), "{:+.1f}%",
             )
             for name, rival, gain in (
                 ("ECMP", "ecmp", 20),
@@ -49,11 +59,11 @@ PAPER = Paper(
         ),
         Claim(
             "CAAR's goodput there, against ECMP",
-            "lower", HOT_SPOT, [_CAAR, "ecmp"], change("throughput"), LOWER, "{:+.1f}%",
+            "lower", HOT_SPOT, [_CAAR, "ecmp"], change_in(goodput_bps), LOWER, "{:+.1f}%",
         ),
         Claim(
             "Goodput on a multi-rooted tree, against ECMP",
-            "equal", TREE, [_CAAR, "ecmp"], change("throughput"), EQUAL, "{:+.1f}%",
+            "equal", TREE, [_CAAR, "ecmp"], change_in(goodput_bps), EQUAL, "{:+.1f}%",
         ),
         Claim(
             "The 99th percentile of completion times, against ECMP",

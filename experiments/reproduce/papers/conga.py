@@ -10,9 +10,9 @@ EVEN, BURST, FAILURE = (
     Study(f"conga-{name}", _FULL, {"scheme": _PAIR, "duration": 5, "seeds": 2})
     for name in ("even", "burst", "failure")
 )
-_DELAY, _QUEUE = change("probe_delay_s"), change("queue_mean_packets")
+_DELAY, _QUEUE = change("data_delay_s"), change("queue_mean_packets")
 _PLOTS = (
-    bars("probe_delay_s", "Mean packet delay, ms", 1e3),
+    bars("data_delay_s", "Mean packet delay, ms", 1e3),
     bars("throughput", "Throughput"),
     bars("queue_mean_packets", "Mean queue, packets"),
 )
@@ -33,7 +33,7 @@ PAPER = Paper(
         # Table II has 20 against 14.
         Claim(
             "Worst delay (ours is the 99th percentile) with that pair, against CONGA",
-            "+43%", BURST, _PAIR, change("probe_delay_p99_s"), at_least(43), "{:+.1f}%",
+            "+43%", BURST, _PAIR, change("data_delay_p99_s"), at_least(43), "{:+.1f}%",
         ),
     ],
     [
