@@ -2,15 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from controller.observation import NewFlow, Observation
+from controller.observation import NewFlow
 from controller.schemes.bandwidth import SLACK_BPS, Bandwidth
+from controller.schemes.estimator import NOISE
 from topologies.addresses import FlowKey
 from topologies.fabric import Fabric, Link
-
-# The guess for a flow that declares no demand, as a share of its host's link, until it is measured.
-_FIRST_GUESS = 0.01
 
 
 class Demands:
@@ -19,17 +17,16 @@ class Demands:
         self._bandwidth = bandwidth
         self.bps: dict[FlowKey, float] = {}
         self.paths: dict[FlowKey, Sequence[Link]] = {}
-        self.undeclared: dict[FlowKey, None] = {}
         # By host link: what its unlimited flows declared, and the most that each may have now.
         self._wishes_bps: dict[Link, dict[FlowKey, float]] = defaultdict(dict)
         self._levels_bps: dict[Link, float] = {}
 
     def add(self, new: NewFlow) -> None:
+        """The demand of a flow that declares none comes from `revise`."""
         flow, demand_bps = new.key, new.demand_bps
         if demand_bps is None:
-            self.undeclared[flow] = None
-            demand_bps = _FIRST_GUESS * self._fabric.uplink(flow.src).rate_bps
-        elif new.elastic:
+            return
+        if new.elastic:
             # Were an unlimited flow to ask for the headroom too, first-fit could never place it.
             demand_bps *= self._bandwidth.usable
             for link in self._host_links(flow):
@@ -43,7 +40,6 @@ class Demands:
     def remove(self, flow: FlowKey) -> None:
         self.release(flow)
         self.bps.pop(flow, None)
-        self.undeclared.pop(flow, None)
         for link in self._host_links(flow):
             self._wishes_bps[link].pop(flow, None)
             if link in self._levels_bps:
@@ -57,17 +53,28 @@ class Demands:
         if flow in self.paths:
             self._bandwidth.reserve(self.paths.pop(flow), -self.bps[flow])
 
-    def measure(self, seen: Observation) -> None:
-        """Hold for each undeclared flow what its ingress switch counted."""
-        for flow in self.undeclared:
-            first = self._fabric.uplink(flow.src)
-            rate_bps = seen.flow_rates_bps.get(first.dst, {}).get(flow)
-            if rate_bps is not None:
-                self._resize(flow, min(rate_bps, self._bandwidth.usable * first.rate_bps))
+    def revise(self, estimates_bps: Mapping[FlowKey, float]) -> None:
+        for flow, demand_bps in estimates_bps.items():
+            self._resize(flow, demand_bps)
+            self.bps[flow] = demand_bps
 
     def is_overbooked(self, flow: FlowKey) -> bool:
-        trunks = self.paths.get(flow, ())[1:-1]
-        return any(self._bandwidth.available_bps(link) < -SLACK_BPS for link in trunks)
+        return any(self._excess_bps(link) > 0 for link in self.paths.get(flow, ())[1:-1])
+
+    def without_room(self) -> set[FlowKey]:
+        """The flows with no path, and on each overbooked link the latest, until the rest fit."""
+        flows: set[FlowKey] = set()
+        freed_bps: dict[Link, float] = defaultdict(float)
+        for flow in reversed(self.bps):
+            trunks = self.paths.get(flow, ())[1:-1]
+            if flow not in self.paths or any(self._excess_bps(k) > freed_bps[k] for k in trunks):
+                flows.add(flow)
+                for link in trunks:
+                    freed_bps[link] += self.bps[flow]
+        return flows
+
+    def _excess_bps(self, link: Link) -> float:
+        return -self._bandwidth.available_bps(link) - NOISE * link.rate_bps
 
     def _share(self, link: Link) -> None:
         """Unlimited flows yield to each other on a host's link, so their reservations do too."""

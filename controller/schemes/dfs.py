@@ -14,6 +14,8 @@ from controller.observation import Observation
 from controller.schemes.bandwidth import Bandwidth, Fit
 from controller.schemes.base import Needs, Scheme
 from controller.schemes.demands import Demands
+from controller.schemes.estimator import Estimator
+from controller.schemes.success import Success
 from topologies.addresses import FlowKey
 from topologies.fabric import Fabric, Link
 from topologies.inputs.units import AnyCase, Seconds, Share
@@ -41,7 +43,9 @@ class Dfs(Scheme):
         headroom = default_headroom if options.headroom is None else options.headroom
         self.bandwidth = Bandwidth(fabric, 1 - headroom, options.fit)
         self.demands = Demands(fabric, self.bandwidth)
-        self._routed = self._failed = 0
+        self.estimator = Estimator(fabric, self.plan.pins, options.interval, 1 - headroom)
+        self._success = Success()
+        self._routed = 0
         # In the present search, and in all that found a path.
         self._selections = self._routed_selections = 0
         self._checks = self._routed_checks = 0
@@ -81,19 +85,42 @@ class Dfs(Scheme):
         for flow in seen.ended_flows:
             self.demands.remove(flow)
             self.plan.unpin(flow)
-        if seen.link_changes:
-            self._place([flow for flow in self.demands.bps if self._is_broken(flow)])
+            self._success.end(flow)
+        placed = list(self.demands.bps) if seen.link_changes else []
+        self.demands.revise(self.estimator.update(seen))
+        self._place([flow for flow in placed if self._is_broken(flow)])
         for new in seen.new_flows:
             self.demands.add(new)
             self._route(new.key)
         if seen.tick:
-            self.demands.measure(seen)
-            for flow in self.demands.undeclared:
-                if self.demands.is_overbooked(flow):
-                    self._place([flow])
+            self._review()
 
     def wants_tick(self) -> bool:
-        return bool(self.demands.undeclared)
+        return bool(self.estimator.bps)
+
+    def _review(self) -> None:
+        """Not in the paper, whose demands never change. The largest go first, so that few move."""
+        measured = [flow for flow in self.estimator.bps if self.estimator.is_measured(flow)]
+        for flow in sorted(measured, key=self.demands.bps.__getitem__)[::-1]:
+            if self.demands.bps[flow] and self.demands.is_overbooked(flow):
+                self._move(flow)
+        without_room = self.demands.without_room()
+        for flow in measured:
+            self._success.ticked(flow, flow not in without_room)
+
+    def _move(self, flow: FlowKey) -> None:
+        """To a path with room, or failing that to one that is clearly less loaded."""
+        before = self.demands.paths[flow]
+        self.demands.release(flow)
+        path = self._with_room(flow)
+        if not path:
+            path = self._least_loaded(flow) or before
+            loads = (self._fullest(flow, each) for each in (before, path))
+            if not self.estimator.is_worth_moving(flow, *loads):
+                path = before
+        self.demands.reserve(flow, path)
+        if tuple(path) != tuple(before):
+            self.plan.pin(flow, path)
 
     def _is_broken(self, flow: FlowKey) -> bool:
         return flow not in self.plan.pins or not self.paths.down.isdisjoint(self.plan.pins[flow])
@@ -107,18 +134,28 @@ class Dfs(Scheme):
             self._route(flow)
 
     def _route(self, flow: FlowKey) -> None:
+        path = self._with_room(flow)
+        if flow in self.estimator.bps:
+            self._success.searched(flow, bool(path))
+        else:
+            self._success.count(bool(path))
+        if path := path or self._least_loaded(flow):
+            self.demands.reserve(flow, path)
+            self.plan.pin(flow, path)
+
+    def _with_room(self, flow: FlowKey) -> Sequence[Link] | None:
         self._selections = self._checks = 0
-        path: Sequence[Link] | None = self.dfs(flow.src, flow.dst, self.demands.bps[flow])
-        if path:
+        if path := self.dfs(flow.src, flow.dst, self.demands.bps[flow]):
             self._routed += 1
             self._routed_selections += self._selections
             self._routed_checks += self._checks
-        else:
-            self._failed += 1
-            path = self._least_loaded(flow)
-        if path:
-            self.demands.reserve(flow, path)
-            self.plan.pin(flow, path)
+        return path
+
+    def _load(self, flow: FlowKey, link: Link) -> float:
+        return (self.bandwidth.reserved_bps(link) + self.demands.bps[flow]) / link.rate_bps
+
+    def _fullest(self, flow: FlowKey, path: Sequence[Link]) -> float:
+        return max(self._load(flow, link) for link in path[1:-1])
 
     def _least_loaded(self, flow: FlowKey) -> Sequence[Link] | None:
         """For a flow that fits nowhere: the shortest path whose fullest links are the emptiest."""
@@ -128,7 +165,7 @@ class Dfs(Scheme):
             choices = []
             for link in self.paths.next_links(switch, flow.dst):
                 loads, rest = ([], ()) if link.dst == flow.dst else best(link.dst)
-                load = (self.bandwidth.reserved_bps(link) + self.demands.bps[flow]) / link.rate_bps
+                load = self._load(flow, link)
                 choices.append((sorted([load, *loads], reverse=True), (link, *rest)))
             return min(choices, key=lambda choice: choice[0], default=([], ()))
 
@@ -141,6 +178,6 @@ class Dfs(Scheme):
         if self._routed:
             metrics["link_selections"] = self._routed_selections / self._routed
             metrics["link_checks"] = self._routed_checks / self._routed
-        if searches := self._routed + self._failed:
-            metrics["routing_success"] = self._routed / searches
+        if (share := self._success.share()) is not None:
+            metrics["routing_success"] = share
         return metrics

@@ -7,14 +7,12 @@ from pydantic import Field
 
 from controller.observation import Observation
 from controller.schemes.base import Needs
+from controller.schemes.estimator import LEAST_GUESS, NOISE, Estimator
 from controller.schemes.grid import Flags, Floats
 from controller.schemes.powered import Powered
 from topologies.addresses import FlowKey
 from topologies.fabric import Fabric
 from topologies.inputs.units import Share
-
-# The guess for a flow that declares no demand, as a share of its host's link, until it is measured.
-_FIRST_GUESS = 0.01
 
 
 class BalanceAware(Powered):
@@ -26,7 +24,7 @@ class BalanceAware(Powered):
             new_flows=True, interval_s=options.interval, ingress_rates=True, power=True
         )
         self._demands_bps: dict[FlowKey, float] = {}
-        self._undeclared: dict[FlowKey, None] = {}
+        self.estimator = Estimator(fabric, self.plan.pins, options.interval)
         # By link id, as shares of its rate. A link that takes no routes has an infinite barrier.
         self._loads: Floats = np.zeros(len(fabric.links))
         self._barriers: Floats = np.zeros(len(fabric.links))
@@ -36,23 +34,24 @@ class BalanceAware(Powered):
         return int((fullest + 1e-3 * total).argmin())
 
     def wants_flow_rates(self) -> bool:
-        return bool(self._undeclared)
+        return bool(self.estimator.bps)
 
     def update(self, seen: Observation) -> None:
         for flow in seen.ended_flows:
             self._reserve(flow, -self._demands_bps.pop(flow, 0.0))
-            self._undeclared.pop(flow, None)
             self.plan.unpin(flow)
-        for flow in self._undeclared if seen.tick else ():
-            rate_bps = seen.flow_rates_bps.get(self.fabric.rack(flow.src), {}).get(flow)
-            if rate_bps is not None:
-                self._reserve(flow, rate_bps - self._demands_bps[flow])
-                self._demands_bps[flow] = rate_bps
+        for flow, estimate_bps in self.estimator.update(seen).items():
+            if flow in self._demands_bps:
+                self._reserve(flow, estimate_bps - self._demands_bps[flow])
+                self._demands_bps[flow] = estimate_bps
         super().update(seen)
+        if seen.tick:
+            self._review()
         for flow, demand_bps, _ in seen.new_flows:
             if demand_bps is None:
-                self._undeclared[flow] = None
-            self._demands_bps[flow] = demand_bps or _FIRST_GUESS * self.fabric.host_rate_bps
+                self._demands_bps[flow] = self.estimator.bps[flow]
+            else:
+                self._demands_bps[flow] = demand_bps or LEAST_GUESS * self.fabric.host_rate_bps
             self._place(flow)
 
     def reroute(self, before: Flags) -> None:
@@ -60,6 +59,21 @@ class BalanceAware(Powered):
         self._barriers = np.where(self.usable, 0.0, math.inf)
         for flow in self._demands_bps:
             self._place(flow)
+
+    def _review(self) -> None:
+        """Move flows that their estimates overbook. The largest go first, so that few move."""
+        measured = filter(self.estimator.is_measured, self.estimator.bps)
+        for flow in sorted(measured, key=self._demands_bps.__getitem__)[::-1]:
+            trunks = self.plan.pins.get(flow, ())[1:-1]
+            load = max((self._loads[link.id] for link in trunks), default=0.0)
+            if load > 1 + NOISE:
+                demand_bps = self._demands_bps[flow]
+                self._reserve(flow, -demand_bps)
+                best = self._trunks(flow, demand_bps) or [link.id for link in trunks]
+                after = (self._loads[best] + demand_bps / self.grid.rates_bps[best]).max()
+                self._reserve(flow, demand_bps)
+                if self.estimator.is_worth_moving(flow, load, after):
+                    self._place(flow)
 
     def _reserve(self, flow: FlowKey, demand_bps: float) -> None:
         for link in self.plan.pins.get(flow, ())[1:-1]:

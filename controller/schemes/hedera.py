@@ -4,8 +4,9 @@ Al-Fares, Radhakrishnan, Raghavan, Huang and Vahdat, "Hedera: Dynamic Flow Sched
 Center Networks". All other flows stay on ECMP.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -14,6 +15,7 @@ from controller.observation import Observation
 from controller.schemes.annealing import Annealer
 from controller.schemes.bandwidth import SLACK_BPS
 from controller.schemes.base import Needs, Scheme, default_interval_s
+from controller.schemes.natural import natural_demands
 from topologies.addresses import FlowKey
 from topologies.fabric import Fabric, Link
 from topologies.inputs.units import AnyCase, Count, Seconds, Share
@@ -83,7 +85,7 @@ class Hedera(Scheme):
 
     def _place(self) -> None:
         flows = [flow for flow in self.elephants if self.paths.connects(flow.src, flow.dst)]
-        demands_bps = estimate_demands(self.fabric, flows)
+        demands_bps = natural_demands(self.fabric, dict.fromkeys(flows, math.inf))
         if self._annealer:
             for flow, path in self._annealer.place(self.paths, demands_bps).items():
                 self.plan.pin(flow, path)
@@ -136,39 +138,3 @@ class Hedera(Scheme):
 
 def _fits(link: Link, demand_bps: float, reserved_bps: Mapping[Link, float]) -> bool:
     return reserved_bps.get(link, 0.0) + demand_bps <= link.rate_bps + SLACK_BPS
-
-
-def estimate_demands(fabric: Fabric, flows: Iterable[FlowKey]) -> dict[FlowKey, float]:
-    """Each flow's natural rate, were only its hosts' links in the way.
-
-    Senders share what they have left equally, receivers cut what they cannot take, and a flow that
-    its receiver has cut stays there. That repeats until nothing moves.
-    """
-    demands_bps = dict.fromkeys(flows, 0.0)
-    sending, receiving = defaultdict(list), defaultdict(list)
-    for flow in demands_bps:
-        sending[flow.src].append(flow)
-        receiving[flow.dst].append(flow)
-    converged: set[FlowKey] = set()
-    for _ in range(2 * len(demands_bps) + 2):
-        before = dict(demands_bps)
-        for host, own in sending.items():
-            free = [flow for flow in own if flow not in converged]
-            left_bps = fabric.uplink(host).rate_bps - sum(
-                demands_bps[f] for f in own if f in converged
-            )
-            demands_bps |= dict.fromkeys(free, max(0.0, left_bps) / max(1, len(free)))
-        for host, own in receiving.items():
-            left_bps, limited = (
-                fabric.downlink(host).rate_bps,
-                sorted(own, key=demands_bps.__getitem__),
-            )
-            if sum(demands_bps[flow] for flow in own) > left_bps + SLACK_BPS:
-                # Flows that their senders hold below an equal share keep what they have.
-                while demands_bps[limited[0]] < left_bps / len(limited):
-                    left_bps -= demands_bps[limited.pop(0)]
-                demands_bps |= dict.fromkeys(limited, left_bps / len(limited))
-                converged.update(limited)
-        if all(abs(demands_bps[flow] - before[flow]) <= SLACK_BPS for flow in before):
-            break
-    return demands_bps

@@ -126,6 +126,10 @@ def test_unlimited_flows_make_room_for_each_other_and_take_it_back(fit):
 
 def test_undeclared_flows_move_apart_once_their_link_is_overbooked():
     scheme, flows = build_scheme("dfs:fit=first", FABRIC, 1), [key(), key("h1", "h9")]
+    # Senders of slow flows, whose next flows are therefore taken to be slow too.
+    slow = {flow._replace(src_port=1): 1e6 for flow in flows}
+    scheme.observe(Observation(0, new_flows=[NewFlow(flow) for flow in slow]))
+    scheme.observe(Observation(1, tick=True, flow_rates_bps={"e0": slow}))
     assert len({place(scheme, flow, None)[1] for flow in flows}) == 1
-    scheme.observe(Observation(1, tick=True, flow_rates_bps={"e0": dict.fromkeys(flows, 5e8)}))
+    scheme.observe(Observation(2, tick=True, flow_rates_bps={"e0": dict.fromkeys(flows, 5e8)}))
     assert len({scheme.plan.pins[flow][1] for flow in flows}) == 2

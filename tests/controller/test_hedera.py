@@ -1,10 +1,12 @@
+import math
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.observation import NewFlow, Observation
 from controller.schemes import build_scheme
-from controller.schemes.hedera import estimate_demands
+from controller.schemes.natural import natural_demands
 from tests.modelled import make, window
 from tests.support import flow_keys, key, nodes
 from topologies.builders import build_topology
@@ -15,13 +17,13 @@ FABRIC = build_topology("fattree:k=4")
 
 def test_senders_take_back_what_receivers_refuse():
     flows = [key("h0", "h1"), key("h0", "h2"), key("h3", "h2"), key("h4", "h2")]
-    demands_bps = estimate_demands(FABRIC, flows)
+    demands_bps = natural_demands(FABRIC, dict.fromkeys(flows, math.inf))
     assert list(demands_bps.values()) == pytest.approx([2e9 / 3, 1e9 / 3, 1e9 / 3, 1e9 / 3])
 
 
 @given(st.lists(flow_keys(FABRIC), min_size=1, max_size=40, unique=True))
 def test_estimates_are_max_min_fair_on_the_hosts_links(flows):
-    demands_bps = estimate_demands(FABRIC, flows)
+    demands_bps = natural_demands(FABRIC, dict.fromkeys(flows, math.inf))
     for flow in flows:
         ends = [[demands_bps[f] for f in flows if f[end] == flow[end]] for end in (0, 1)]
         assert max(map(sum, ends)) == pytest.approx(1e9)
