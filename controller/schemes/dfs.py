@@ -100,6 +100,8 @@ class Dfs(Scheme):
 
     def _review(self) -> None:
         """Not in the paper, whose demands never change. The largest go first, so that few move."""
+        # Placed afresh, and together: one at a time, each would find the others in its way.
+        self._place([flow for flow in self.estimator.surged if self.demands.is_overbooked(flow)])
         measured = [flow for flow in self.estimator.bps if self.estimator.is_measured(flow)]
         for flow in sorted(measured, key=self.demands.bps.__getitem__)[::-1]:
             if self.demands.bps[flow] and self.demands.is_overbooked(flow):

@@ -45,6 +45,11 @@ class _Flow:
         if self.free >= _READINGS:
             self.pace_bps = self.limit_bps
 
+    def read_surge(self) -> None:
+        """It is held down at over twice its limit, so what was known of it is of no use."""
+        self.free, self.pace_bps = 0, 0.0
+        self._note(math.inf)
+
     def read_held(self, rate_bps: float, link: Link) -> None:
         """It is among the fastest on `link`, which is full."""
         self.free = 0
@@ -100,6 +105,8 @@ class Estimator:
         self._interval_s, self._usable = interval_s, usable
         # In order of arrival.
         self.bps: dict[FlowKey, float] = {}
+        # The flows that the last tick showed to be far larger than their paths were chosen for.
+        self.surged: list[FlowKey] = []
         self._flows: dict[FlowKey, _Flow] = {}
         self._host_links: dict[Link, _HostLink] = {}
         # By sender, the median limit of its flows. A new one is taken to be like them.
@@ -112,6 +119,7 @@ class Estimator:
             if flow in self._flows:
                 touched += self._remove(flow)
         demands_bps: dict[FlowKey, float] = {}
+        self.surged = []
         if seen.tick and self._flows:
             self._read(seen)
             demands_bps, touched = self._settle(), []
@@ -177,7 +185,11 @@ class Estimator:
             if rate_bps is None or seen.time_s - state.start_s < self._interval_s / 2:
                 continue
             full = [link for link in self._paths[flow] if link in fastest_bps]
-            if holding := [link for link in full if rate_bps > _ALIKE * fastest_bps[link]]:
+            holding = [link for link in full if rate_bps > _ALIKE * fastest_bps[link]]
+            if holding and rate_bps > 2 * state.limit_bps:
+                state.read_surge()
+                self.surged.append(flow)
+            elif holding:
                 state.read_held(rate_bps, holding[0])
             else:
                 state.read_free(rate_bps, all(rate_bps < _UNFAIR * fastest_bps[k] for k in full))

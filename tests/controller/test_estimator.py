@@ -201,6 +201,19 @@ def test_flows_that_speed_up_on_one_path_part_at_the_next_tick(spec):
     assert min(net.rates_bps()[flow] for flow in pair) > 9.8e8
 
 
+@pytest.mark.parametrize("spec", SCHEMES[:3])
+def test_one_tick_repairs_a_permutation_that_was_taken_to_be_slow(spec):
+    fabric = build_topology("fattree:k=8")
+    net = Fluid(spec, fabric)
+    net.start({flow._replace(src_port=1): 1e7 for flow in permutation(fabric, net.rng)})
+    net.tick()
+    flows = sorted(permutation(fabric, net.rng), key=lambda flow: fabric.hosts.index(flow.src))
+    net.start(dict.fromkeys(flows, math.inf))
+    assert mean(map(net.rates_bps().get, flows)) < 0.7e9
+    net.tick()
+    assert mean(map(net.rates_bps().get, flows)) > 0.8e9
+
+
 @pytest.mark.parametrize("spec", SCHEMES)
 @pytest.mark.parametrize(("noise", "most"), [(0, 0), (0.05, 0.01), (0.2, 0.01)])
 def test_flows_come_to_rest(spec, noise, most):
