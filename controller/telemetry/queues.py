@@ -7,7 +7,7 @@ second, from a machine whose time the switches need.
 import socket
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,34 +34,42 @@ QUEUE = np.dtype(
         ("backlog_bytes", np.int64),
         # A checksum of how the device's qdiscs are set up; 0 if none of them limits its rate.
         ("shaping", np.int64),
+        # Packets that count as sent, and are being delayed on a further device.
+        ("delayed_packets", np.int64),
     ]
 )
 Queues = NDArray[np.void]
 
 
 class QueueReader:
-    def __init__(self, devices: Sequence[str]) -> None:
+    def __init__(self, devices: Sequence[str], delays: Mapping[int, str] | None = None) -> None:
+        """`delays` has the further device of each link that has one, by its place in `devices`."""
         self._places = {socket.if_nametoindex(device): i for i, device in enumerate(devices)}
+        self._delays = {socket.if_nametoindex(device): i for i, device in (delays or {}).items()}
         self._socket = netlink.connect()
 
     def read(self) -> Queues:
         roots = [(0, 0, 0, 0)] * len(self._places)
-        setups = [0] * len(roots)
+        setups, delayed = [0] * len(roots), [0] * len(roots)
         backlogs: dict[int, tuple[int, int]] = {}
         for body in self._dump():
             device, _, parent, _ = TC_MESSAGE.unpack_from(body)
-            place = self._places.get(device)
+            place = self._places.get(device, self._delays.get(device))
             if place is None:
                 continue
             attributes = netlink.attributes(body)
             counters = _COUNTERS.unpack_from(attributes[STATS])
             setups[place] += 1 + zlib.crc32(attributes[KIND] + attributes.get(OPTIONS, b""))
-            if parent == _ROOT:
+            if device in self._delays:
+                delayed[place] += counters[3]
+            elif parent == _ROOT:
                 roots[place] = counters[:4]
             if attributes[KIND] == b"tbf\0":
                 backlogs[place] = counters[3:]
         rows = [
-            (*root, *backlogs[place], setups[place]) if place in backlogs else (*root, 0, 0, 0)
+            (*root, *backlogs[place], setups[place], delayed[place])
+            if place in backlogs
+            else (*root, 0, 0, 0, delayed[place])
             for place, root in enumerate(roots)
         ]
         return np.array(rows, dtype=QUEUE)

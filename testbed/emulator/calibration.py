@@ -29,7 +29,7 @@ RUNGS_BPS = [250_000 * 2**power for power in range(13)]
 # quarter of what it held, or at up to a half where that avoids links on which TCP settles slowly.
 _SLOW_BPS = 2_000_000
 # Raise this when a change to the emulator makes the rates in users' caches wrong.
-_METHOD = 2
+_METHOD = 3
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from controller.census import split_metrics
 from controller.observation import NewFlow
 from controller.openflow.status import Status
 from controller.schemes import build_scheme
-from controller.telemetry.queues import QueueReader
 from controller.telemetry.shapers import burst_bytes
 from testbed.demands import announce
 from testbed.emulator import control
@@ -69,7 +68,7 @@ class Emulation:
         keys = [new.key for new in declared]
         self._sysctls = self.network.start(control.PORT, keys, trial.sysctls)
         self.network.wiring.shape()
-        self.queues = QueueReader([self.network.wiring.queue_device(link) for link in fabric.links])
+        self.queues = self.network.wiring.queue_reader()
         self.controller.wait_ready()
         self._outages = Outages(trial, self.network.wiring)
         self.controller.wait_avoiding(self._outages.begin())

@@ -126,7 +126,8 @@ def packets_missing(fabric: Fabric, evidence: Evidence) -> int:
     """Those sent that were neither delivered nor dropped by a queue, and are not in one."""
     queues = evidence.drained.queues
     delivered = queues["sent_packets"][[fabric.downlink(host).id for host in fabric.hosts]]
-    explained = int(delivered.sum() + queues["drops"].sum() + queues["held_packets"].sum())
+    on_links = queues["held_packets"] + queues["delayed_packets"]
+    explained = int(delivered.sum() + queues["drops"].sum() + on_links.sum())
     return max(0, packets_sent(fabric, queues) - explained - evidence.nudges)
 
 

@@ -30,7 +30,7 @@ class Instruments:
             name = f"{link.src}-{link.dst}"
             if Path(f"{name}.pcap").exists():  # a parallel cable
                 name += f"-port{link.src_port}"
-            devices = [wiring.queue_device(way) for way in (link, trial.fabric.reverse(link))]
+            devices = [wiring.far_end(way) for way in (link, trial.fabric.reverse(link))]
             self._captures.append(Capture(Path(f"{name}.pcap"), devices))
         if trial.capture_control:
             from testbed.emulator.capture import Capture

@@ -20,10 +20,10 @@ Datapath = Literal["kernel", "user"]
 LEAST_DELAY_S = 20e-6
 
 _VETH = "ip link add probe type veth peer name peer"
-_FORWARDER = (
+_ADD_RULE = (
     "add table netdev t; "
     "add chain netdev t c { type filter hook ingress device probe priority 0; }; "
-    "add rule netdev t c numgen inc mod 2 0 fwd to peer"
+    "add rule netdev t c"
 )
 # What the kernel must have: a script that shows it, and what to do without it.
 ESSENTIALS = {
@@ -37,7 +37,7 @@ ESSENTIALS = {
         "Use a kernel with the sch_tbf module.",
     ),
     "nftables forwarding": (
-        f"{_VETH} && nft '{_FORWARDER}'",
+        f"{_VETH} && nft '{_ADD_RULE} numgen inc mod 2 0 fwd to peer'",
         "Use a kernel with the nft_fwd_netdev and nft_numgen modules.",
     ),
 }
@@ -56,6 +56,10 @@ def has_kernel_datapath() -> bool:
     return works("ovs-dpctl add-dp probe")
 
 
+def has_dup() -> bool:
+    return works(f"{_VETH} && nft '{_ADD_RULE} dup to peer drop'")
+
+
 def has_taps() -> bool:
     return works("ip tuntap add probe mode tap")
 
@@ -64,8 +68,12 @@ def has_netem() -> bool:
     return works("tc qdisc add dev lo root netem delay 1ms")
 
 
+def has_delay(link: Link) -> bool:
+    return link.delay_s >= LEAST_DELAY_S
+
+
 def needs_netem(link: Link) -> bool:
-    return link.delay_s >= LEAST_DELAY_S or link.loss > 0
+    return has_delay(link) or link.loss > 0
 
 
 def has_mptcp() -> bool:
@@ -93,6 +101,11 @@ def require_basics() -> None:
 
 def choose_datapath(wanted: str) -> Datapath:
     if wanted != "user" and has_kernel_datapath():
+        if not has_dup():
+            raise BadInput(
+                "the kernel datapath needs nftables' dup, or TCP cannot fill a switch's queue. "
+                "Use a kernel with the nft_dup_netdev module, or --datapath user."
+            )
         return "kernel"
     if wanted == "kernel":
         raise BadInput("this kernel has no openvswitch module. Use --datapath auto or user.")

@@ -4,7 +4,6 @@ import time
 from pathlib import Path
 
 from controller.schemes import build_scheme
-from controller.telemetry.queues import QueueReader
 from testbed.emulator import control
 from testbed.emulator.commands import Daemon
 from testbed.emulator.network import Network
@@ -47,7 +46,7 @@ class Lab:
         wiring = self.network.wiring
         wiring.close_side_door()
         wiring.shape()
-        self.queues = QueueReader([wiring.queue_device(link) for link in fabric.links])
+        self.queues = wiring.queue_reader()
         self.cables = Cables(fabric, wiring, self.controller, scheme.needs.pausing)
         self._told: set[str] = set()
         if self.controller:

@@ -90,7 +90,7 @@ class _Trace:
         self._fabric = fabric = network.fabric
         self.token = secrets.randbits(32)
         self.journeys: list[Journey] = []
-        self._queues = {network.wiring.queue_device(link): link for link in fabric.links}
+        self._queues = {network.wiring.far_end(link): link for link in fabric.links}
         self._watcher = sockets.enter_context(_watcher(self.token))
         self._receiver = sockets.enter_context(network.socket(dst, socket.SOCK_DGRAM))
         self._receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
