@@ -21,6 +21,7 @@ from controller.telemetry.shapers import burst_bytes
 from testbed.demands import announce
 from testbed.emulator import control
 from testbed.emulator.bursts import undo_burst
+from testbed.emulator.charges import charged_in_queues
 from testbed.emulator.cores import reserve_core
 from testbed.emulator.fidelity import (
     Evidence,
@@ -146,6 +147,7 @@ class Emulation:
             "setup_s": self._ready_s - launched_s,
         }
         probed, probes = instruments.finish()
+        evidence = replace(evidence, charged=charged_in_queues(self.network, self.queues))
         return Outcome(
             packets=True,
             told_demands=self._told_demands,

@@ -4,8 +4,8 @@ docs/fidelity.md explains each check and its limit.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 from controller.telemetry.queues import Queues
 from controller.telemetry.shapers import burst_bytes
 from testbed.trial import Verdict
-from topologies.fabric import Fabric
+from topologies.fabric import Fabric, Link
 from topologies.inputs.units import format_rate
 from traffic.flows import FRAME_BYTES, Delivery
 
@@ -80,6 +80,8 @@ class Evidence:
     nudges: int = 0
     # The userspace switch keeps a core busy at any rate, so there the load says nothing.
     load_matters: bool = False
+    # For the links that were probed: is a packet in its queue charged to the socket that sent it?
+    charged: Mapping[Link, bool] = field(default_factory=dict)
 
     def steady_samples(self) -> Sequence[Sample]:
         """From the last one of the warm-up."""
@@ -101,6 +103,7 @@ def judge(fabric: Fabric, evidence: Evidence) -> Verdict:
         *_drain(fabric, evidence),
         *_speed(fabric, evidence.samples),
         *_shaping(fabric, evidence),
+        *_back_pressure(fabric, evidence.charged),
         *_controller(evidence),
         *_machine(fabric, evidence),
         *_agents(fabric, evidence.deliveries),
@@ -193,6 +196,26 @@ def _shaping(fabric: Fabric, evidence: Evidence) -> Iterator[Check]:
     changed = [fabric.links[index] for index in np.flatnonzero(lost)]
     reason = f"the shaping of {', '.join(map(str, changed[:3]))} was removed or changed"
     yield Check("reshaped_links", len(changed), bool(changed), reason)
+
+
+def _back_pressure(fabric: Fabric, charged: Mapping[Link, bool]) -> Iterator[Check]:
+    """A host's own queue must hold its senders back, and a switch's must not."""
+    at_switches = [link for link in charged if fabric.layer[link.src]]
+    holding = [link for link in at_switches if charged[link]]
+    slack = [link for link in charged if link not in at_switches and not charged[link]]
+    if not at_switches and not slack:
+        return
+    if holding:
+        reason = (
+            f"packets in the queue of {', '.join(map(str, holding))} are still charged to their "
+            "senders' sockets, so TCP cannot fill the switches' queues"
+        )
+    else:
+        reason = (
+            f"packets in the queue of {', '.join(map(str, slack))} are not charged to their "
+            "senders' sockets, so TCP overflows its own host's queue"
+        )
+    yield Check("back_pressure_faults", len(holding + slack), bool(holding or slack), reason)
 
 
 def _controller(evidence: Evidence) -> Iterator[Check]:

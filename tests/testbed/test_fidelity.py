@@ -54,13 +54,32 @@ def held(*settings):
     return made
 
 
+def delayed(packets):
+    made = lost(packets)
+    made.drained.queues["delayed_packets"][FABRIC.uplink("h0").id] = packets
+    return made
+
+
+def charged(at_host, at_switch):
+    return evidence(charged={FABRIC.uplink("h0"): at_host, FABRIC.downlink("h1"): at_switch})
+
+
 def stalled():
     made = evidence()
     return replace(made, samples=made.samples[:50] + made.samples[70:])
 
 
 @pytest.mark.parametrize(
-    "healthy", [evidence(), lost(500, 500), evidence(idle=0), played(0.2, 10), held(8, 8)]
+    "healthy",
+    [
+        evidence(),
+        lost(500, 500),
+        delayed(500),
+        evidence(idle=0),
+        played(0.2, 10),
+        held(8, 8),
+        charged(True, False),
+    ],
 )
 def test_a_faithful_trial_passes(healthy):
     assert judge(FABRIC, healthy).reasons == []
@@ -77,6 +96,8 @@ def test_a_faithful_trial_passes(healthy):
         (reshaped(0), "shaping of h0->s0"),
         (held(8, 9), "shaping of h0->s0"),
         (reshaped(8), "shaping of h0->s0"),
+        (charged(True, True), "queue of s0->h1 are still charged to their senders' sockets"),
+        (charged(False, False), "queue of h0->s0 are not charged"),
         (evidence(late_ticks=2), "2 of 10 controller ticks were late"),
         (evidence(disconnects=1), "lost the controller"),
         (played(0.2), "1 of 1 flows started over 50 ms late"),
@@ -91,6 +112,12 @@ def test_a_faithful_trial_passes(healthy):
 def test_each_fault_alone_is_named(faulty, cause):
     (reason,) = judge(FABRIC, faulty).reasons
     assert cause in reason
+
+
+def test_back_pressure_counts_the_wrong_queues_and_is_left_out_if_none_was_probed():
+    cases = [charged(True, False), charged(True, True), charged(False, True), evidence()]
+    counts = [judge(FABRIC, case).measured.get("back_pressure_faults") for case in cases]
+    assert counts == [0, 1, 2, None]
 
 
 def machine(holds_bps):
