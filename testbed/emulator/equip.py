@@ -11,6 +11,7 @@ from controller.schemes import build_scheme, choose_scheme
 from controller.schemes.base import Needs
 from controller.telemetry.namespaces import far_ends, inside, list_devices
 from testbed.emulator.commands import run
+from testbed.emulator.machine import has_netem
 from testbed.emulator.namespaces import set_sysctls
 from testbed.emulator.tagging import check_tags, taggers
 from testbed.emulator.wiring import shaping
@@ -23,6 +24,9 @@ from topologies.surveyed import Socket, surveyed_fabric
 # Mininet's names. Ports named otherwise are someone else's, and are left alone.
 _PORT = re.compile(r"([\w.-]+)-eth(\d+)", re.ASCII)
 _VETH_BPS = 10e9
+# Any delay ends a packet's charge to its socket: see wiring.py. Unlike a rule of nftables, netem
+# goes when its port does.
+_TOKEN_DELAY_S = 1e-6
 
 
 def equip(scheme: str, rate_bps: float | None, tcp: Tcp = "tolerant") -> Iterator[str]:
@@ -44,10 +48,14 @@ def equip(scheme: str, rate_bps: float | None, tcp: Tcp = "tolerant") -> Iterato
     tags = needs.granularity is not Granularity.FLOW
     yield f"{len(ends)} hosts have {'tags, and ' * tags}{tcp} TCP."
     if rate_bps:
-        for shaper in port_shapers(fabric, needs, devices):
+        racks = {fabric.rack(host) for host in fabric.hosts} if has_netem() else set()
+        for link, shaper in zip(fabric.links, port_shapers(fabric, needs, devices), strict=True):
+            delay_s = _TOKEN_DELAY_S if link.src in racks else 0.0
             with inside(shaper.pid):
-                run("tc", "-batch", "-", lines=shaping(shaper, replacing=True))
+                run("tc", "-batch", "-", lines=shaping(shaper, delay_s, replacing=True))
         yield f"{len(fabric.links)} ports have a shaper at {format_rate(rate_bps)} and a queue."
+        if not racks:
+            yield "This kernel has no netem, so on the kernel datapath TCP cannot fill the queues."
 
 
 def _survey(rate_bps: float) -> tuple[Fabric, dict[Link, str]]:
