@@ -9,5 +9,5 @@ def _kernel_datapath(tmp_path):
         pytest.skip("this kernel has no openvswitch module; tests/kernel/run boots one that has")
     yield
     # pytest shows these if the test failed. The files themselves go with the guest.
-    for log in sorted(tmp_path.glob("*.log")):
+    for log in sorted(tmp_path.rglob("*.log")):
         print(f"{log.name}:", *log.read_text(errors="replace").splitlines()[-15:], sep="\n  ")

@@ -39,8 +39,12 @@ def run_in_kernel(trial, folder):
     # ovs-dpctl asks the module itself, which knows nothing of a userspace datapath.
     assert ports <= set(re.findall(r"port \d+: (\S+)", datapath)), datapath
     off = {device["ifname"] for device in devices if "UP" not in device["flags"]}
+    return Seen(outcome, ports & off, read_samples(folder))
+
+
+def read_samples(folder):
     with gzip.open(Path(folder, "links.csv.gz"), "rt") as file:
-        return Seen(outcome, ports & off, list(csv.DictReader(file)))
+        return list(csv.DictReader(file))
 
 
 def _emulate(trial):
