@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import product
 from pathlib import Path
+from socket import AF_INET
 from socket import socket as Socket
 
 import setuptools  # noqa: F401  Supplies distutils, which Mininet imports and Python 3.12 dropped.
@@ -81,9 +82,9 @@ class MininetHosts:
     def command(self, host: str, argv: list[str]) -> list[str]:
         return ["nsenter", f"--net=/proc/{self.net[host].pid}/ns/net", *argv]
 
-    def socket(self, host: str, kind: int, protocol: int = 0) -> Socket:
+    def socket(self, host: str, kind: int, protocol: int = 0, family: int = AF_INET) -> Socket:
         with inside(self.net[host].pid):
-            made = Socket(type=kind, proto=protocol)
+            made = Socket(family, kind, protocol)
         # asyncio cannot resolve an address for a socket that says it is multipath.
         return Socket(made.family, kind, 0, made.detach())
 

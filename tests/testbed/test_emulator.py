@@ -128,7 +128,8 @@ def _sabotaged(backend, trial, fault):
 
 
 def sabotage(folder, fault):
-    trial = make_trial(SMALL, "static", "stride:protocol=udp", 3)
+    protocol = "tcp" if fault == "--server" else "udp"
+    trial = make_trial(SMALL, "static", f"stride:protocol={protocol}", 3)
     return run_isolated(partial(_sabotaged, emulator(), trial, fault), folder, 300)
 
 
@@ -137,7 +138,8 @@ def sabotage(folder, fault):
     [
         ("openflow.manager", "the controller was killed by signal 9"),
         ("ovs-vswitchd", "ovs-vswitchd was killed by signal 9"),
-        ("--server", r"the iperf3 (server|client) of h\d:\d+ -> h\d:5201 \(udp\) failed"),
+        ("--server", r"the iperf3 (server|client) of h\d:\d+ -> h\d:5201.* failed"),
+        ("pacer.py", r"the pacer of h\d.* and 3 more failed: it was killed by signal 9"),
     ],
 )
 @pytest.mark.untimed

@@ -1,4 +1,4 @@
-"""One flow that lasts to the trial's end, as an iperf3 server and client."""
+"""One TCP flow that lasts to the trial's end, as an iperf3 server and client."""
 
 import asyncio
 import json
@@ -14,8 +14,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from traffic.flows import FRAME_BYTES, PAYLOAD_BYTES, Delivery, Flow
+from traffic.flows import PAYLOAD_BYTES, Delivery, Flow
 from traffic.generators.stage import Stage, TrafficError
+from traffic.generators.starvation import is_shut, watch
 
 # Long enough for a SYN to be lost four times in a full queue.
 GRACE_S = 30.0
@@ -23,6 +24,8 @@ _INTERVAL_S = 0.25
 # About what a sender's socket and its link's queue hold, at the least.
 _BUFFERED_BYTES = 64_000
 _TIMER_SLACK_S = 0.01
+# The most that a server takes. Some count the time that they were stopped as the client's silence.
+_PATIENCE_MS = 86_400_000
 _ESTABLISHED, _LISTEN = "01", "0A"
 
 
@@ -34,21 +37,21 @@ class Iperf:
         self._stem = stage.folder / f"{index}-{flow.src}-{flow.dst}"
         self._processes: dict[str, Process] = {}
 
-    async def prepare(self, crowded: bool = False) -> None:
+    async def prepare(self) -> None:
         """Start both ends, and leave the client waiting on a stopped server.
 
         Starting a process takes milliseconds, which would add up to a ragged start.
         """
         address = self._stage.hosts.address(self._flow.dst)
-        server = await self._spawn("server", ["--server", "--one-off", "--bind", address])
+        options = ["--server", "--one-off", "--bind", address, "--rcv-timeout", str(_PATIENCE_MS)]
+        server = await self._spawn("server", options)
         await self._await_socket(_LISTEN)
         server.send_signal(signal.SIGSTOP)
         client = await self._spawn("client", self._client_options())
-        # Socket buffers cover an unpaced flow's waits, and `starved` shows if they did not. Paced
-        # clients give way only in a crowd, where they would all spin during their handshakes.
-        if self._flow.protocol == "tcp" and (crowded or not self._flow.rate_share):
-            _give_way(server.pid)
-            _give_way(client.pid)
+        # Socket buffers cover their waits, and `watch` shows if they did not. The threads that move
+        # the data, from iperf3 3.16, are made later and inherit this.
+        _give_way(server.pid)
+        _give_way(client.pid)
         await self._await_socket(_ESTABLISHED)
 
     async def _await_socket(self, state: str) -> None:
@@ -67,29 +70,21 @@ class Iperf:
         with suppress(ProcessLookupError):  # its report will say why
             self._processes["server"].send_signal(signal.SIGCONT)
         stage.note_lag(stage.now_s() - flow.start_s)
-        reports = asyncio.gather(self._report("client"), self._report("server"))
+        reports = asyncio.gather(self._report("client"), self._report("server"), watch(stage, flow))
         try:
             limit_s = self._sending_s + GRACE_S
-            (sent, _), (received, exit_s) = await asyncio.wait_for(reports, limit_s)
+            (sent, _), (received, exit_s), samples = await asyncio.wait_for(reports, limit_s)
         except TimeoutError:
             raise self._error("client", f"it was not done {GRACE_S:g} s after its time") from None
 
         used = sent["end"].get("sender_tcp_congestion")
-        if flow.protocol == "tcp" and used != stage.hosts.congestion_control:
+        if used != stage.hosts.congestion_control:
             raise self._error("client", f"it used {used}, not {stage.hosts.congestion_control}")
-        if flow.protocol == "udp":
-            stage.note_lag(sent["end"]["sum"]["seconds"] - self._sending_s - self._gap_s())
-        else:
-            stage.starved += starved(sent, stage.hosts.line_rate_bps(flow.src))
+        stage.starved += samples or seemed_starved(sent, stage.hosts.line_rate_bps(flow.src))
         delivery = Delivery(flow, flow.start_s, stage.duration_s)
         delivery.times_s, delivery.totals = timeline(received, exit_s)
         delivery.retransmits = sent["end"].get("sum_sent", {}).get("retransmits")
         return delivery
-
-    def _gap_s(self) -> float:
-        """The time between a paced flow's packets."""
-        rate_bps = self._stage.pace_bps(self._flow) or math.inf
-        return PAYLOAD_BYTES[self._flow.protocol] * 8 / rate_bps
 
     def _client_options(self) -> list[str]:
         flow, hosts = self._flow, self._stage.hosts
@@ -97,15 +92,11 @@ class Iperf:
         options = ["--client", hosts.address(flow.dst), "--bind", hosts.address(flow.src)]
         options += ["--cport", str(flow.src_port)]
         if rate_bps:
-            # Waking more than twice a packet only takes processor time from the switches.
-            timer_us = min(max(1000, round(self._gap_s() / 2 * 1e6)), 100_000)
-            options += ["--bitrate", str(math.ceil(rate_bps)), "--pacing-timer", str(timer_us)]
-        if flow.protocol == "udp":
-            # Given a count and not a time, a sender that falls behind shows it by running over.
-            packets = math.ceil(self._sending_s / self._gap_s()) + 1
-            return [*options, "--udp", "--length", str(payload), "--blockcount", str(packets)]
-        # The server may count whole blocks, and pacing goes by them, so they are kept short. But
-        # the end of each is pushed and ACKed at once, and shorter ones would double the ACKs.
+            # The kernel paces, and the client sleeps on a full socket. Given --bitrate, iperf3 3.16
+            # and 3.17 spin between writes.
+            options += ["--fq-rate", str(max(8, math.ceil(rate_bps)))]  # under a byte means none
+        # The server may count whole blocks, so they are kept short. But the end of each is pushed
+        # and ACKed at once, and shorter ones would double the ACKs.
         packets = int((rate_bps or hosts.line_rate_bps(flow.src)) * 0.005 / 8 / payload)
         length = payload * min(64, max(packets, 1 if rate_bps else 8))
         return [*options, "--length", str(length), "--time", str(math.ceil(self._sending_s))]
@@ -169,7 +160,7 @@ def timeline(report: dict[str, Any], exit_s: float) -> tuple[list[float], list[f
     iperf3 gives its start in whole seconds only. But the server exits right after its last
     interval, because its control connection meets no queue, and that anchors the intervals.
     """
-    end = report["end"].get("sum_received") or report["end"]["sum"]
+    end = report["end"]["sum_received"]
     start_s = exit_s - end["end"]
     times_s, totals = [start_s], [0.0]
     for interval in report["intervals"]:
@@ -178,11 +169,15 @@ def timeline(report: dict[str, Any], exit_s: float) -> tuple[list[float], list[f
     return times_s, totals
 
 
-def starved(report: dict[str, Any], line_bps: float) -> Iterator[bool]:
-    """By interval: the sender woke too late to refill its buffer, or the receiver's was full."""
+def seemed_starved(report: dict[str, Any], line_bps: float) -> Iterator[bool]:
+    """By interval: the sender woke too late to refill its buffer, or the receiver's was full.
+
+    This is for kernels that will not tell `watch`. From iperf3 3.16 the thread that it times is not
+    the one that sends, though it has the same cores and priority.
+    """
     for number, interval in enumerate(report["intervals"], 1):
         late_s = interval["sum"]["end"] - number * _INTERVAL_S
-        shut = any(s.get("snd_wnd", math.inf) < 2 * FRAME_BYTES for s in interval["streams"])
+        shut = any(is_shut(stream.get("snd_wnd", math.inf)) for stream in interval["streams"])
         yield shut or late_s > _BUFFERED_BYTES * 8 / line_bps + _TIMER_SLACK_S
 
 

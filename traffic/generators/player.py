@@ -7,13 +7,13 @@ from contextlib import suppress
 
 from traffic.flows import Delivery, Flow
 from traffic.generators.agent import Agent
+from traffic.generators.datagrams import Datagrams
 from traffic.generators.iperf import Iperf
 from traffic.generators.stage import Stage
 from traffic.generators.transfer import Transfer
 from traffic.triggers import Triggers
 
 _AT_ONCE = 16
-_CROWD = 32
 
 
 class Player:
@@ -27,14 +27,16 @@ class Player:
         self._triggers = Triggers(flows)
         self._due = sorted((f.start_s, i) for i, f in enumerate(flows) if f.after is None)
         self._woken = asyncio.Event()
-        self._iperfs = {i: Iperf(stage, f, i) for i, f in enumerate(flows) if self._suits_iperf(f)}
+        long = {i: f for i, f in enumerate(flows) if self._is_plain_and_long(f)}
+        self._iperfs = {i: Iperf(stage, f, i) for i, f in long.items() if f.protocol == "tcp"}
+        self._datagrams = Datagrams(stage, {i: f for i, f in long.items() if f.protocol == "udp"})
         hosts = {host for flow in flows for host in (flow.src, flow.dst)}
         self._agents = {host: Agent(stage, host) for host in hosts}
         self._deliveries: dict[int, Delivery] = {}
         # The flows under way that may outlast the duration.
         self._draining: set[int] = set()
 
-    def _suits_iperf(self, flow: Flow) -> bool:
+    def _is_plain_and_long(self, flow: Flow) -> bool:
         """It lasts from a known start to the trial's end, and is plain TCP or UDP."""
         stage = self._stage
         if self._cut_off(flow) or (flow.protocol == "tcp" and stage.hosts.subflows > 1):
@@ -45,7 +47,8 @@ class Player:
         iperfs = list(self._iperfs.values())
         for first in range(0, len(iperfs), _AT_ONCE):
             batch = iperfs[first : first + _AT_ONCE]
-            await asyncio.gather(*(each.prepare(len(iperfs) > _CROWD) for each in batch))
+            await asyncio.gather(*(each.prepare() for each in batch))
+        await self._datagrams.prepare()
 
     async def play(self) -> list[Delivery]:
         """What each flow delivered. A flow whose turn never came is left out."""
@@ -57,7 +60,7 @@ class Player:
         return self.deliveries()
 
     def deliveries(self) -> list[Delivery]:
-        """So far. An agent's grows while its flow runs, and iperf3's comes at the end."""
+        """So far. An agent's grows while its flow runs, and the others' come at the end."""
         return [self._deliveries[index] for index in sorted(self._deliveries)]
 
     async def _dispatch(self, tasks: asyncio.TaskGroup) -> None:
@@ -86,6 +89,9 @@ class Player:
     async def _run(self, index: int, due_s: float) -> None:
         if index in self._iperfs:
             self._deliveries[index] = await self._iperfs[index].run()
+            return
+        if index in self._datagrams:
+            self._deliveries[index] = await self._datagrams.run(index)
             return
         flow = self._flows[index]
         ends = self._agents[flow.src], self._agents[flow.dst]

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from socket import AF_INET
 from socket import socket as Socket
 from typing import Protocol
 
@@ -24,7 +25,7 @@ class Hosts(Protocol):
     def command(self, host: str, argv: list[str]) -> list[str]:
         """`argv`, wrapped to run in the host's network namespace under the same process id."""
 
-    def socket(self, host: str, kind: int, protocol: int = 0) -> Socket:
+    def socket(self, host: str, kind: int, protocol: int = 0, family: int = AF_INET) -> Socket:
         """A new socket in the host's network namespace."""
 
 
@@ -40,7 +41,7 @@ class Stage:
         self.is_over = False
         # The most that any sender fell behind its schedule.
         self.lag_s = 0.0
-        # For each interval of each TCP flow of iperf3's, whether its ends wanted for a processor.
+        # For each sample of each flow of iperf3's, whether its ends wanted for a processor.
         self.starved: list[bool] = []
         self._zero = time.monotonic()
 
