@@ -121,15 +121,6 @@ class Emulation:
             warmup_s=trial.warmup_s,
             load_matters=self._datapath == "kernel",
         )
-        verdict = judge(fabric, evidence)
-        if verdict.ok and drain_samples:  # apart, or a quiet drain would dilute the checks' shares
-            whole = replace(
-                evidence,
-                samples=samples + drain_samples,
-                ticks=last.ticks - before.ticks,
-                late_ticks=last.late_ticks - before.late_ticks,
-            )
-            verdict = late if not (late := judge(fabric, whole)).ok else verdict
         self._check_daemons()
         self._write_samples(samples + drain_samples)
 
@@ -148,6 +139,15 @@ class Emulation:
         }
         probed, probes = instruments.finish()
         evidence = replace(evidence, charged=charged_in_queues(self.network, self.queues))
+        verdict = judge(fabric, evidence)
+        if verdict.ok and drain_samples:  # apart, or a quiet drain would dilute the checks' shares
+            whole = replace(
+                evidence,
+                samples=samples + drain_samples,
+                ticks=last.ticks - before.ticks,
+                late_ticks=last.late_ticks - before.late_ticks,
+            )
+            verdict = late if not (late := judge(fabric, whole)).ok else verdict
         return Outcome(
             packets=True,
             told_demands=self._told_demands,
