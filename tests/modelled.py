@@ -1,7 +1,9 @@
 """Modelled trials of 10 s, for tests."""
 
+from experiments.metrics import trial_record
 from testbed.model.backend import simulate
-from testbed.reference import Score
+from testbed.model.bounds import Optimum
+from testbed.reference import Reference, Score
 from testbed.trial import Trial
 from topologies.builders import build_topology
 from topologies.failures import apply_failures
@@ -24,3 +26,15 @@ def make(topology, scheme, traffic, fail=(), seed=1, drain_s=0):
 
 def score(trial, outcome=None):
     return Score.of(trial, outcome or simulate(trial))
+
+
+def optimum(trial):
+    return Optimum(Reference(trial))
+
+
+def measure(trial):
+    """Its metrics, as a run would record them."""
+    reference = Reference(trial)
+    outcome = simulate(reference.same_flows(trial))
+    scored = Score(reference, outcome.deliveries)
+    return trial_record(trial, outcome, scored, Optimum(reference))["metrics"]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from controller.observation import NewFlow, Observation
 from controller.schemes import build_scheme
 from controller.schemes.natural import natural_demands
-from tests.modelled import make, window
+from tests.modelled import make, score
 from tests.support import flow_keys, key, nodes
 from topologies.builders import build_topology
 from traffic.flows import Flow
@@ -46,12 +46,12 @@ def test_only_flows_over_the_threshold_for_a_whole_interval_are_placed_leftmost_
 def test_flows_that_shared_a_path_part_when_their_demands_grow():
     flows = [Flow("h0", "h4"), Flow("h1", "h8")]
     flows += [Flow("h0", "h12", stop_s=1.2), Flow("h1", "h14", stop_s=1.2)]
-    assert window(make("fattree", "hedera", flows)).throughput == pytest.approx(1)
+    assert score(make("fattree", "hedera", flows)).throughput == pytest.approx(1)
 
 
 def test_annealing_beats_first_fit_which_beats_ecmp():
     ecmp, first_fit, annealing = (
-        sum(window(make("fattree", s, ["permutation"], seed=n)).throughput for n in range(5)) / 5
+        sum(score(make("fattree", s, ["permutation"], seed=n)).throughput for n in range(5)) / 5
         for s in ("ecmp", "hedera", "hedera:placement=annealing")
     )
     assert ecmp + 0.1 < first_fit < annealing

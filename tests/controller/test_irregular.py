@@ -17,11 +17,9 @@ from testbed.emulator import machine
 from testbed.emulator.backend import Emulator
 from testbed.emulator.tagging import check_tags
 from testbed.model.backend import simulate
-from testbed.model.bounds import Optimum
-from testbed.reference import Window
 from testbed.trial import Trial
 from tests.controller.fake_switches import Switches
-from tests.modelled import RATE_BPS, SECOND
+from tests.modelled import RATE_BPS, SECOND, optimum, score
 from tests.support import key
 from tests.topologies.samples import HTSIM, read
 from topologies.failures import apply_failures
@@ -201,9 +199,8 @@ def test_every_flow_arrives_on_any_graph(spec, fabric, data):
 def test_the_bound_and_localflow_count_each_parallel_link_at_its_own_rate(spec, share):
     fabric = fabric_of("x,y,750Mbps\nx,y,250Mbps\n", "host_rate=1Gbps").at_rate(RATE_BPS)
     trial = Trial(fabric, spec, numbered([Flow("h0", "h1")]), 1, 10, 2)
-    window = Window(fabric, simulate(trial).deliveries, 2, 10)
-    assert window.throughput == pytest.approx(share)
-    assert Optimum().throughput(trial, window) == pytest.approx(1)
+    assert score(trial).throughput == pytest.approx(share)
+    assert optimum(trial).throughput() == pytest.approx(1)
 
 
 def test_calibration_takes_the_bottlenecks_out_of_irregular_fabrics_alone():
@@ -218,7 +215,7 @@ def test_real_switches_spray_over_parallel_links_in_a_flat_fabric(tmp_path):
     flows = numbered([Flow("h0", "h3", "udp", rate_share=0.8)])
     trial = Trial(fabric, "spray", flows, 1, 4, 1)
     outcome = Emulator(machine.choose_datapath("auto"), "cubic").run(trial, tmp_path)
-    assert Window(fabric, outcome.deliveries, 1, 4).throughput > 0.7
+    assert score(trial, outcome).throughput > 0.7
     planned = spread(fabric, build_scheme("spray", fabric, 1).plan, flows[0].key)
     sent_bytes = outcome.links[fabric.uplink("h0").id]["bytes"]
     carried = {link: outcome.links[link.id]["bytes"] / sent_bytes for link in planned}

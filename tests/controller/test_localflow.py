@@ -13,7 +13,7 @@ from controller.walk import classify, spread
 from testbed.model.backend import simulate
 from testbed.model.simulation import Simulation
 from tests.controller.fake_switches import Switches
-from tests.modelled import make, window
+from tests.modelled import make, score
 from tests.support import key, link, path
 from topologies.builders import build_topology
 from topologies.failures import apply_failures
@@ -136,7 +136,7 @@ def test_a_metaflow_is_split_by_packet_only_once_moving_buckets_has_failed():
 
 @pytest.mark.parametrize("options", ["policy=increasing", "policy=decreasing", "rules=metaflow"])
 def test_a_permutation_gets_the_full_rate(options):
-    assert window(make("fattree:k=6", f"localflow:{options}", ["permutation"])).throughput > 0.97
+    assert score(make("fattree:k=6", f"localflow:{options}", ["permutation"])).throughput > 0.97
 
 
 def test_no_split_never_splits_even_on_links_slower_than_a_flow():
@@ -148,7 +148,7 @@ def test_no_split_never_splits_even_on_links_slower_than_a_flow():
 
 @pytest.mark.parametrize("k", [4, 6, 8])
 def test_no_split_gives_a_stride_the_full_rate(k):
-    assert window(make(f"fattree:k={k}", "localflow:delta=1", ["stride"])).throughput > 0.999
+    assert score(make(f"fattree:k={k}", "localflow:delta=1", ["stride"])).throughput > 0.999
 
 
 def test_a_lone_flow_is_split_only_if_it_overfills_a_bin_by_the_slack():
@@ -160,7 +160,7 @@ def test_a_lone_flow_is_split_only_if_it_overfills_a_bin_by_the_slack():
 
 def test_whole_flows_do_not_crowd_onto_a_slightly_wider_link():
     flows = [Flow("h0", "h4"), Flow("h1", "h8")]
-    assert window(make("fattree", "localflow:delta=1", flows, ["a0-c0=99%"])).throughput > 0.98
+    assert score(make("fattree", "localflow:delta=1", flows, ["a0-c0=99%"])).throughput > 0.98
 
 
 def test_a_switch_that_returns_balances_its_links_again():
@@ -175,7 +175,7 @@ def test_a_switch_that_returns_balances_its_links_again():
 def test_spraying_is_held_to_a_weak_switch_and_localflow_is_not():
     fail = [f"a{3 * pod}-c{core}" for pod in range(6) for core in (1, 2)]
     spray, local = (
-        window(make("fattree:k=6", scheme, ["stride"], fail)).throughput
+        score(make("fattree:k=6", scheme, ["stride"], fail)).throughput
         for scheme in ("spray", "localflow")
     )
     assert (spray, local) == pytest.approx((1 / 3, 7 / 9), abs=0.01)

@@ -5,7 +5,7 @@ from experiments.comparison import baseline, confidence_interval, counted, diffe
 
 def trial(seed, ok=True, metrics=(), **more):
     found = {"fidelity": {"ok": ok}, "metrics": dict(metrics)}
-    return {"scheme": "dfs", "seed": seed, **found, **more}
+    return {"scheme": "dfs", "seed": seed, "link_rate_bps": 1e6, **found, **more}
 
 
 def test_confidence_intervals_use_students_t():

@@ -2,7 +2,7 @@ import pytest
 
 from experiments.completion import completion, loads
 from testbed.model.backend import simulate
-from tests.modelled import SECOND, make, window
+from tests.modelled import SECOND, make, score
 from traffic.flows import Flow, Trigger
 
 
@@ -16,7 +16,7 @@ def test_times_slowdowns_and_classes_with_every_flow_accounted_for():
     ]
     trial = make("nonblocking", "ecmp", flows)
     outcome = simulate(trial)
-    overall, by_size = completion(trial, outcome)
+    overall, by_size = completion(score(trial, outcome))
     counts = [overall[f"{name}_flows"] for name in ("finished", "unfinished", "unstarted")]
     assert counts == [3, 1, 1]
     figures = [overall[name] for name in ("fct_mean_s", "fct_p50_s", "slowdown_mean")]
@@ -31,13 +31,13 @@ def test_times_slowdowns_and_classes_with_every_flow_accounted_for():
 
 def test_long_flows_have_no_completion_figures():
     trial = make("nonblocking", "ecmp", [Flow("h0", "h1", size_bytes=10**11), Flow("h2", "h3")])
-    assert (completion(trial, simulate(trial)), loads(trial, simulate(trial))) == (({}, {}), {})
+    assert (completion(score(trial)), loads(trial, simulate(trial))) == (({}, {}), {})
 
 
 def test_a_query_takes_until_its_last_response_and_the_next_waits_for_it():
     trial = make("fattree", "spray", [f"incast:senders=4,size={SECOND // 2},query=1,gap=1"])
     outcome = simulate(trial)
-    overall, _ = completion(trial, outcome)
+    overall, _ = completion(score(trial, outcome))
     assert (overall["group_time_mean_s"], overall["unfinished_groups"]) == pytest.approx(
         (2, 1), rel=1e-4
     )
@@ -49,7 +49,7 @@ def test_a_closed_loop_keeps_its_links_full():
     trial = make("fattree", "spray", ["closed-loop:scale=0.2,to=permutation,flows=2"])
     outcome = simulate(trial)
     assert loads(trial, outcome)["achieved_load"] == pytest.approx(1)
-    assert completion(trial, outcome)[0]["unfinished_flows"] == 32
+    assert completion(score(trial, outcome))[0]["unfinished_flows"] == 32
 
 
 def test_paused_flows_give_way_and_are_not_counted_as_wanting_to_send():
@@ -57,4 +57,4 @@ def test_paused_flows_give_way_and_are_not_counted_as_wanting_to_send():
     trial = make("nonblocking", "ecmp", flows)
     outcome = simulate(trial)
     assert [d.totals[-1] for d in outcome.deliveries] == pytest.approx([3 * SECOND, 7 * SECOND])
-    assert window(trial, outcome).throughput == pytest.approx(1)
+    assert score(trial, outcome).throughput == pytest.approx(1)

@@ -7,6 +7,7 @@ from scapy.layers.inet import IP, TCP
 from scapy.utils import rdpcap
 
 from experiments.completion import completion, loads
+from testbed.reference import Score
 from tests.emulated import SMALL, emulator, make_trial, share
 from tests.support import link
 
@@ -35,7 +36,7 @@ def test_a_mix_of_finite_flows_is_timed_and_none_is_dropped(tmp_path):
     traffic = ["poisson:load=0.3,scale=0.004,stop=4", "incast:size=3000,rounds=2"]
     trial = make_trial(SMALL, "dfs", traffic, 7)
     outcome = emulator().run(trial, tmp_path)
-    overall, _ = completion(trial, outcome)
+    overall, _ = completion(Score.of(trial, outcome))
     assert overall["finished_flows"] + overall["unfinished_flows"] == len(trial.flows) > 60
     assert overall["unfinished_flows"] <= 3
     assert all(d.totals[-1] == d.flow.size_bytes for d in outcome.deliveries if d.finished)

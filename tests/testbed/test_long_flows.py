@@ -80,7 +80,7 @@ def test_every_thread_of_iperf3_gives_way_and_keeps_off_the_switchs_core(tmp_pat
 
 
 def _starve(role):
-    """Only the threads that move data lose to the hog, so from 3.16 the reports are still on time."""
+    """Only the threads that move data lose to the hog, so from 3.16 reports are still on time."""
     core = {min(os.sched_getaffinity(0))}
     victims = [threads[-1] for threads in _threads(role)]
     for thread in (int(task.name) for task in Path("/proc").glob("[0-9]*/task/*")):

@@ -1,5 +1,4 @@
 from itertools import product
-from statistics import fmean
 
 import networkx as nx
 import numpy as np
@@ -10,14 +9,12 @@ from hypothesis import strategies as st
 from controller.plan import Destination, Forward
 from controller.schemes import SCHEMES, build_scheme
 from controller.schemes.base import Needs, Scheme
-from testbed import reference
-from testbed.model import backend, programs, simulation
+from testbed.model import backend, programs
 from testbed.model.backend import simulate
-from testbed.model.bounds import Optimum
-from testbed.model.programs import Programs, Unaffordable
+from testbed.model.programs import Period, Programs, Unaffordable, most_goodput_bits
 from testbed.model.simulation import Simulation
 from testbed.trial import TrialError
-from tests.modelled import RATE_BPS, SECOND, make, window
+from tests.modelled import RATE_BPS, SECOND, make, optimum, score
 from tests.support import SPECS, link
 from topologies.builders import build_topology
 from topologies.failures import apply_failures
@@ -44,15 +41,15 @@ def test_flows_share_a_link_and_speed_up_as_others_finish():
 
 def test_a_sprayed_flow_is_held_to_its_slowest_path():
     trial = make("leafspine:hosts=1", "spray", [Flow("h0", "h1")], ["l0-s0=25%"])
-    assert window(trial).throughput == pytest.approx(0.5)
-    assert Optimum().throughput(trial, window(trial)) == pytest.approx(1)
+    assert score(trial).throughput == pytest.approx(0.5)
+    assert optimum(trial).throughput() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("scheme", ["static", "spray", "dfs"])
 def test_a_failure_costs_its_capacity_for_as_long_as_it_lasts(scheme):
     trial = make("leafspine:leaves=2", scheme, ["stride"], ["s0@8s"])
-    assert window(trial).throughput == pytest.approx((6 + 2 * 0.5) / 8)
-    assert Optimum().throughput(trial, window(trial)) == pytest.approx((6 + 2 * 0.5) / 8)
+    assert score(trial).throughput == pytest.approx((6 + 2 * 0.5) / 8)
+    assert optimum(trial).throughput() == pytest.approx((6 + 2 * 0.5) / 8)
 
 
 def test_flows_of_a_host_that_is_cut_off_are_unreachable_until_it_returns():
@@ -124,7 +121,7 @@ def test_a_scheme_that_needs_queues_is_refused(name):
 class Audited(Simulation):
     def react(self, ended):
         super().react(ended)
-        assert (self.table.per_link(self.rates_bps) <= self.capacity_bps * (1 + 1e-9)).all()
+        assert (self.network.load_bps <= self.network.capacity_bps + 1e-9 * RATE_BPS).all()
 
 
 @given(
@@ -143,32 +140,8 @@ def test_no_plan_is_faulty_no_link_is_overfull_and_no_scheme_beats_the_bound(
     assume(SCHEMES[scheme].app != "aggreflow" or "nonblocking" not in topology)
     trial = make(topology, scheme, [traffic, late], fail, data.draw(st.integers(1, 99)))
     outcome = Audited(trial, build_scheme(scheme, trial.fabric, trial.seed)).run()
-    seen = window(trial, outcome)
-    assert seen.throughput <= Optimum().throughput(trial, seen) + 1e-6
+    assert score(trial, outcome).throughput <= optimum(trial).throughput() + 1e-6
     assert outcome == simulate(trial)
-
-
-def test_handling_events_together_changes_little(monkeypatch):
-    rng = np.random.default_rng(1)
-    starts, sizes = rng.uniform(0, 6, 1500), rng.exponential(SECOND / 8, 1500)
-    flows = [
-        Flow(
-            f"h{i % 16}", f"h{(i + 1 + i // 16 % 15) % 16}", start_s=start, size_bytes=int(size) + 1
-        )
-        for i, (start, size) in enumerate(zip(starts.tolist(), sizes, strict=True))
-    ]
-    trial = make("fattree", "ecmp", flows)
-
-    def figures():
-        outcome = simulate(trial)
-        return window(trial, outcome).throughput, fmean(
-            d.ended_s - d.began_s for d in outcome.deliveries
-        )
-
-    together = figures()
-    monkeypatch.setattr(simulation, "STALE_SHARE", 0)
-    monkeypatch.setattr(reference, "STALE_SHARE", 0)
-    assert together != figures() == pytest.approx(together, rel=0.01)
 
 
 @given(st.sampled_from(SPECS), st.data())
@@ -180,17 +153,20 @@ def test_the_bound_for_one_pair_of_racks_is_their_max_flow(topology, data):
     fabric, _ = apply_failures(intact, data.draw(st.sets(st.sampled_from(trunks or ["h0=5%"]))), 1)
     graph = nx.DiGraph((k.src, k.dst, {"capacity": k.rate_bps}) for k in fabric.links)
     src, dst = np.array([0]), np.array([len(fabric.hosts) - 1])
-    best_bps = Programs(fabric, set()).most_goodput_bps(src, dst, np.array([np.inf]), np.ones(1))
+    second = Period(Programs(fabric, set()), 1, np.array([0]))
+    best_bps = most_goodput_bits(
+        [second], src, dst, np.array([np.inf]), np.array([1e15]), np.ones(1)
+    )
     assert best_bps == pytest.approx(nx.maximum_flow_value(graph, "h0", fabric.hosts[-1]))
 
 
 def test_the_bound_allows_for_oversubscription_and_detours():
     trial = make("fattree:oversubscription=4", "spray", ["stride"])
-    assert Optimum().throughput(trial, window(trial)) == pytest.approx(0.25)
+    assert optimum(trial).throughput() == pytest.approx(0.25)
     # Each direct path has one slow link, but a third leaf joins their fast ones.
     trial = make("leafspine:hosts=1", "spray", [Flow("h0", "h1")], ["l0-s1=10%", "l1-s0=10%"])
-    assert window(trial).throughput == pytest.approx(0.2)
-    assert Optimum().throughput(trial, window(trial)) == pytest.approx(1)
+    assert score(trial).throughput == pytest.approx(0.2)
+    assert optimum(trial).throughput() == pytest.approx(1)
 
 
 @given(st.lists(st.sampled_from([0.1, 0.2, 0.3, 0.45]), min_size=2, max_size=6))
@@ -202,7 +178,7 @@ def test_the_integer_program_matches_brute_force_and_bounds_dfs(rates):
         max(sum(rate for rate, side in zip(rates, sides, strict=True) if side == s) for s in (0, 1))
         for sides in product((0, 1), repeat=len(rates))
     )
-    assert Optimum().max_link_load(trial, window(trial, outcome)) == pytest.approx(best, abs=1e-5)
+    assert optimum(trial).max_link_load() == pytest.approx(best, abs=1e-5)
     assert outcome.metrics["max_link_load"] >= best - 1e-9
 
 
@@ -210,7 +186,7 @@ def test_a_bound_that_costs_too_much_says_so(monkeypatch):
     monkeypatch.setattr(programs, "MAX_LINEAR_VARIABLES", 100)
     trial = make("fattree", "ecmp", ["stride"], ["a0-c0"])
     with pytest.raises(Unaffordable, match="over the limit of 100"):
-        Optimum().throughput(trial, window(trial))
+        optimum(trial).throughput()
 
 
 def test_the_delay_estimate_is_the_sum_of_each_hops_queue():

@@ -15,7 +15,7 @@ from scapy.utils import rdpcap
 
 from testbed.model.backend import simulate
 from tests.emulated import emulator, make_trial, share
-from tests.modelled import make, window
+from tests.modelled import make, score
 from topologies.builders import build_topology
 from traffic.flows import Flow
 
@@ -103,7 +103,7 @@ def test_under_a_cap_flows_wait_their_turn_for_rules():
     ends_s = [delivery.ended_s for delivery in outcome.deliveries]
     assert ends_s == pytest.approx([0.2 * n for n in range(1, 11)], abs=1e-4)
     trial = make("fattree", "balance-aware", ["onoff:flows=50,cycles=1,on=100"])
-    assert window(replace(trial, update_cap=5)).throughput < 0.5 < window(trial).throughput
+    assert score(replace(trial, update_cap=5)).throughput < 0.5 < score(trial).throughput
 
 
 def changes_captured(path):

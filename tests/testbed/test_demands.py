@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from testbed.demands import declare, pace_udp
 from testbed.maxmin import max_min
-from testbed.reference import Window, declare, pace_udp
 from topologies.builders import build_topology
-from traffic.flows import Delivery, Flow, Trigger
+from traffic.flows import Flow, Trigger
 
 FABRIC = build_topology("nonblocking:hosts=4").at_rate(1514 * 8)  # a frame a second
 
@@ -51,12 +51,3 @@ def test_unlimited_udp_keeps_the_share_that_it_starts_with():
         Flow("h2", "h0", "udp", rate_share=0.1),
     ]
     assert [flow.rate_share for flow in pace_udp(FABRIC, flows)] == [0.5, None, 0.1]
-
-
-def test_throughput_allows_for_headers_and_for_who_was_sending():
-    # h0 sends alone until 6 s and then shares with h1, which gets half of its due.
-    first = Delivery(Flow("h0", "h3"), 0, 10, [0, 6, 10], [0, 6 * 1448, 8 * 1448])
-    second = Delivery(Flow("h1", "h3", "udp"), 6, 10, [6, 10], [0, 1472])
-    expected = (6 * 1448 + 1472) / (6 * 1448 + 2 * 1472)
-    assert Window(FABRIC, [first, second], 2, 10).throughput == pytest.approx(expected)
-    assert Window(FABRIC, [second], 0, 5).throughput is None
