@@ -14,11 +14,14 @@ from traffic.flows import Flow, wire_bytes
 # The largest size in each class, before scaling.
 SIZE_CLASSES = {"small": 100_000, "medium": 10_000_000, "large": np.inf}
 
+# An unfinished flow that has sent less of itself is taken to have sent this much.
+_LEAST_DONE = 0.01
+
 Figures = dict[str, float]
 
 
 class Timed(NamedTuple):
-    """A flow that every scheme is timed on. If it is unfinished, its end is the earliest left."""
+    """A flow that every scheme is timed on. If it is unfinished, its end is an estimate."""
 
     flow: Flow
     began_s: float
@@ -34,18 +37,20 @@ def ideal_fct_s(fabric: Fabric, flow: Flow, packets: bool) -> float:
 def _timed(score: Score) -> Iterator[Timed]:
     reference, trial = score.reference, score.reference.trial
     fabric, times_s = trial.fabric, (trial.duration_s, trial.drain_s)
-    for index in np.flatnonzero(reference.sized & ~reference.parted).tolist():
+    for index in np.flatnonzero(reference.timed).tolist():
         flow, delivery = trial.flows[index], score.deliveries[index]
-        if flow.protocol != "tcp":
-            continue
         if delivery and delivery.finished:
             yield Timed(flow, delivery.began_s, delivery.ended_s, True)
             continue
         # One whose turn never came has waited since its turn in the reference.
         began_s = delivery.began_s if delivery else float(reference.began_s[index])
-        left_bytes = (flow.size_bytes or 0) - (delivery.totals[-1] if delivery else 0)
+        size_bytes, sent_bytes = flow.size_bytes or 1, delivery.totals[-1] if delivery else 0
         stop_s = flow.deadline_s(fabric.uplink(flow.src).rate_bps, *times_s)
-        yield Timed(flow, began_s, stop_s + sending_s(fabric, flow, left_bytes), False)
+        ended_s = stop_s + sending_s(fabric, flow, size_bytes - sent_bytes)
+        if delivery and not delivery.unreachable:  # the rest goes at its own mean rate
+            done = max(sent_bytes / size_bytes, _LEAST_DONE)
+            ended_s = max(ended_s, began_s + (stop_s - began_s) / done)
+        yield Timed(flow, began_s, ended_s, False)
 
 
 def completion(score: Score) -> tuple[Figures, dict[str, Figures]]:
@@ -83,10 +88,10 @@ def _left_out(score: Score) -> Figures:
     reference = score.reference
     flows = reference.trial.flows
     unstarted = (flows[index] for index in np.flatnonzero(~reference.started).tolist())
-    long = (flows[i] for i in np.flatnonzero(reference.started & ~reference.sized).tolist())
+    untimed = (flows[i] for i in np.flatnonzero(reference.started & ~reference.timed).tolist())
     return {
         "unstarted_flows": sum(not (flow.after and flow.after.loop) for flow in unstarted),
-        "oversized_flows": sum(bool(flow.size_bytes) for flow in long),
+        "oversized_flows": sum(bool(f.size_bytes) and f.protocol == "tcp" for f in untimed),
     }
 
 

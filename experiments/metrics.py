@@ -19,6 +19,7 @@ FLOW_KEYS = (
     *("start_s", "bytes", "goodput_bps", "fct_s", "throughput", "retransmits", "unreachable"),
     *("size_bytes", "slowdown", "group"),
 )
+_LEAST_SHARES = 20
 
 
 def failure_record(error: TrialError) -> dict[str, Any]:
@@ -33,10 +34,17 @@ def _shares(score: Score) -> dict[str, float]:
     metrics = {"throughput": throughput, "min_flow_throughput": float(shares.min())}
     if shares.any():  # Jain's index
         metrics["fairness"] = float(shares.mean() ** 2 / (shares**2).mean())
-    unended = np.array([not (each and each.finished) for each in score.deliveries])
-    if (long := score.counted & unended & ~score.reference.parted).any():
-        metrics["min_long_flow_throughput"] = float(score.shares[long].min())
+    timed, parted = score.reference.timed, score.reference.parted
+    if timed.any() and (untimed := score.mean_share(~timed & ~parted)) is not None:
+        metrics["long_flow_throughput"] = untimed
     return metrics
+
+
+def _least_shares(score: Score) -> list[float]:
+    """Of the flows that a scheme could starve without paying for it in completion times."""
+    open_ended = [bool(d and not d.finished and not d.unreachable) for d in score.deliveries]
+    shares = np.sort(score.shares[score.counted & np.array(open_ended, dtype=bool)])
+    return [round(share, 6) for share in shares[:_LEAST_SHARES].tolist() if share < 1]
 
 
 def trial_record(trial: Trial, outcome: Outcome, score: Score, optimum: Optimum) -> dict[str, Any]:
@@ -59,8 +67,9 @@ def trial_record(trial: Trial, outcome: Outcome, score: Score, optimum: Optimum)
         metrics["unreachable_flows"] = sum(delivery.unreachable for delivery in outcome.deliveries)
 
     verdict = outcome.verdict
-    optional = {"settings": outcome.settings, "no_bound": unbounded, "stages": list(outcome.stages)}
+    optional: dict[str, Any] = {"settings": outcome.settings, "no_bound": unbounded}
     optional |= {"by_size": by_size, "probes": list(outcome.probes), "series": outcome.series}
+    optional |= {"stages": list(outcome.stages), "least_shares": _least_shares(score)}
     return {
         "fidelity": {"ok": verdict.ok, "reasons": verdict.reasons, "measured": verdict.measured},
         "told_demands": outcome.told_demands,

@@ -18,6 +18,8 @@ def check_same(earlier: Stored, experiment: Experiment, digests: Mapping[str, st
     forms = [earlier.experiment | document.get("asked", {}), earlier.experiment]
     settings: dict[str, Any] = json.loads(json.dumps(experiment.anchored()))
     for key, value in settings.items():
+        if key not in earlier.experiment and key in experiment.model_fields_set:
+            check_definitions(earlier)  # it was run before there was such a setting
         if key == "seeds":
             before = Experiment(seeds=earlier.experiment["seeds"]).seed_list
             same = set(before) <= set(experiment.seed_list)

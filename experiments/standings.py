@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import starmap, zip_longest
 from statistics import fmean
 from typing import Literal, NamedTuple
 
@@ -10,23 +11,26 @@ from experiments.comparison import (
     Record,
     baseline,
     confidence_interval,
+    definitions,
     group_by_scheme,
     paired,
     told_demands,
 )
 
 COSTS = ("rules_per_switch", "control_messages", "energy_ratio")
-# Beyond this share of unfinished flows, completion times are too far below the truth to decide.
+# By definitions 1, times leave unfinished flows out. Beyond this share, they cannot decide.
 MANY_UNFINISHED = 0.05
 # A smaller share of the winner's figure makes no difference, however sure it is.
 _NEGLIGIBLE = 0.01
-# A flow is starved if it gets less than this share of what a rival gives its worst-served flow.
+# A flow is starved if it gets less than this share of what a rival gives the flow of its rank.
 _STARVED = 0.1
-# For each measure that can decide a case: 1 if more is better, and -1 if less is.
-_SIGNS = {"throughput": 1, "fct_mean_s": -1}
+# Short flows' times are no win if they cost long flows more than this share of their throughput.
+_LONG_FLOWS_LOSS = 0.05
+# For each measure that is compared: 1 if more is better, and -1 if less is.
+_SIGNS = {"throughput": 1, "long_flow_throughput": 1, "fct_mean_s": -1}
 RULE = (
-    "Mean completion time (FCT) decides a case if it has short flows and no ranked scheme leaves "
-    f"over {MANY_UNFINISHED:.0%} unfinished; otherwise throughput does. Schemes are compared on "
+    "Mean completion time (FCT) decides a case that has short flows, unless its leader leaves "
+    "flows unfinished or slows long flows; otherwise throughput does. Schemes are compared on "
     "the seeds that they share, at one link rate, and one that starves a flow cannot win. One is "
     "tied with the winner if the 95% interval of their difference, widened for the number of pairs "
     f"of schemes, includes 0, or if it is within {_NEGLIGIBLE:.0%}. The costs are the winner's: "
@@ -35,6 +39,8 @@ RULE = (
 
 # Untested: it shares fewer than two seeds with the winner, so there is no interval.
 Outcome = Literal["wins", "tied", "untested", "behind", "left out"]
+# Trials by scheme.
+Groups = Mapping[str, Sequence[Record]]
 
 
 class Gain(NamedTuple):
@@ -71,6 +77,8 @@ class Standing(NamedTuple):
     baseline: str
     # By scheme, in the experiment's order.
     entries: Mapping[str, Entry]
+    # Why completion times did not decide, if they have a leader.
+    overruled: str = ""
 
     def having(self, outcome: Outcome) -> list[Entry]:
         return [entry for entry in self.entries.values() if entry.outcome == outcome]
@@ -105,12 +113,13 @@ def standing(trials: Sequence[Record]) -> Standing:
         else:
             whys[scheme] = "another link rate"
     measure = _deciding_measure(list((trusted or everyone).values()))
-    ranked = {s: group for s, group in trusted.items() if _measuring(group, measure)}
+    ranked, winner, starving = _rank(trusted, measure)
+    if overruled := _objection(winner, ranked) if winner and measure == "fct_mean_s" else "":
+        measure, overruled = "throughput", f"{winner} has the least FCT, but {overruled}"
+        ranked, winner, starving = _rank(trusted, measure)
+    whys |= dict.fromkeys(starving, "starves a flow")
     # The winner is picked first and tested afterwards, so any pair might have been the one tested.
-    pairs = math.comb(len(ranked), 2)
-    while (winner := _winner(ranked, measure)) and _starves(winner, ranked):
-        del ranked[winner]
-        whys[winner] = "starves a flow"
+    pairs = math.comb(len(ranked) + len(starving), 2)
 
     def gain(ours: str, theirs: str) -> Gain | None:
         return _gain(ranked.get(ours, ()), ranked.get(theirs, ()), measure, pairs)
@@ -123,20 +132,36 @@ def standing(trials: Sequence[Record]) -> Standing:
         entries[scheme] = Entry(
             scheme, "left out" if why else outcome, why, group, gain(scheme, base), over_winner
         )
-    return Standing(measure, base, entries)
+    return Standing(measure, base, entries, overruled)
 
 
-def _starves(scheme: str, ranked: Mapping[str, Sequence[Record]]) -> bool:
+def _rank(trusted: Groups, measure: str) -> tuple[Groups, str, list[str]]:
+    """Those that are ranked, the winner, and those that were ahead of it by starving a flow."""
+    ranked, starving = {s: group for s, group in trusted.items() if _measuring(group, measure)}, []
+    while (winner := _winner(ranked, measure)) and _starves(winner, ranked):
+        del ranked[winner]
+        starving.append(winner)
+    return ranked, winner, starving
+
+
+def _starves(scheme: str, ranked: Groups) -> bool:
     """At most seeds, against one rival. A flow that finished has paid in its completion time."""
 
-    def worst(trial: Record) -> float:
-        return float(trial["metrics"].get("min_long_flow_throughput", 1))
+    def is_worse(ours: Record, theirs: Record) -> bool:
+        shares = (trial.get("least_shares", ()) for trial in (ours, theirs))
+        return any(a < _STARVED * b for a, b in zip_longest(*shares, fillvalue=1))
 
     rivals = (paired(ranked[scheme], group) for group in ranked.values())
-    return any(
-        2 * sum(worst(ours) < _STARVED * worst(theirs) for ours, theirs in seeds) > len(seeds)
-        for seeds in rivals
-    )
+    return any(2 * sum(starmap(is_worse, seeds)) > len(seeds) for seeds in rivals)
+
+
+def _objection(leader: str, ranked: Groups) -> str:
+    """Why the least completion times might be no win."""
+    ours = ranked[leader]
+    if definitions(ours[0]) > 1 and unfinished_share(ours):
+        return "leaves flows unfinished"
+    gains = (_gain(ours, theirs, "long_flow_throughput", 1) for theirs in ranked.values())
+    return "slows long flows" if any(g and g.mean < -_LONG_FLOWS_LOSS for g in gains) else ""
 
 
 def unfinished_share(trials: Sequence[Record]) -> float:
@@ -160,7 +185,8 @@ def _measuring(trials: Iterable[Record], measure: str) -> list[Record]:
 def _deciding_measure(groups: Sequence[Sequence[Record]]) -> str:
     """Only workloads with short flows have completion times, and a retry's do not count."""
     timed = all(
-        _measuring(group, "fct_mean_s") and unfinished_share(group) <= MANY_UNFINISHED
+        _measuring(group, "fct_mean_s")
+        and (definitions(group[0]) > 1 or unfinished_share(group) <= MANY_UNFINISHED)
         for group in groups
     )
     return "fct_mean_s" if timed else "throughput"
@@ -173,7 +199,7 @@ def _shared(ours: Sequence[Record], theirs: Sequence[Record], measure: str) -> l
     return [[_SIGNS[measure] * (a - b), b] for a, b in figures]
 
 
-def _winner(ranked: Mapping[str, Sequence[Record]], measure: str) -> str:
+def _winner(ranked: Groups, measure: str) -> str:
     """The best mean, if all have the same seeds. If not, plain means would reward easy seeds."""
 
     def worst_lead(scheme: str) -> float:

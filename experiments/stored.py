@@ -61,6 +61,7 @@ class _Trial(_Shape):
     retry: bool = False
     definitions: int = 1
     told_demands: bool = False
+    least_shares: list[float] = []
     error: str = ""
     metrics: _Figures
     flows: list[_Flow]

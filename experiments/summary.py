@@ -51,6 +51,7 @@ COLUMNS = {
     "probe_loss_ratio": Column("lost %", 100, 1),
     "probe_reorder_ratio": Column("reordered %", 100, 1),
     "throughput": Column("throughput", 1, 3, interval=True),
+    "long_flow_throughput": Column("long flows", 1, 3),
     "optimality_gap": Column("gap %", 100, 1),
     "fairness": Column("fairness", 1, 3),
     "split_fraction": Column("split %", 100, 0),
@@ -75,6 +76,7 @@ COLUMNS = {
 }
 _MAIN = (
     "throughput",
+    "long_flow_throughput",
     "optimality_gap",
     "fairness",
     "loss_ratio",
@@ -217,7 +219,8 @@ def remarks(found: Standing, ties: bool = True) -> list[str]:
         said = {"tied with": tied, "too few seeds to test against": untested} | said
         said["means lack some seeds for"] = [e.scheme for e in found.short_of_seeds]
         said["told demands:"] = [e.scheme for e in found.entries.values() if e.told_demands]
-    return [f"{what} {_named(names)}" for what, names in said.items() if names]
+    named = [f"{what} {_named(names)}" for what, names in said.items() if names]
+    return [found.overruled] * bool(found.overruled) + named
 
 
 def _named(names: Sequence[str]) -> str:
@@ -303,10 +306,13 @@ def footing(trials: Sequence[Record]) -> str:
         return ""
     told = [scheme for scheme, group in group_by_scheme(trials).items() if told_demands(group)]
     said = f"Told each flow's demand: {_named(told) or 'no scheme'}."
-    tcps = {
-        trial["settings"]["tcp"]: None for trial in trials if "tcp" in trial.get("settings", ())
-    }
+    tcps = {_tcp(t["settings"]): None for t in trials if "tcp" in t.get("settings", ())}
     return said + f" Every scheme had the same TCP: {' or '.join(tcps)}." * bool(tcps)
+
+
+def _tcp(settings: Record) -> str:
+    changes = [f"{name}={value}" for name, value in settings.get("tcp_changes", {}).items()]
+    return f"{settings['tcp']}" + f" with {', '.join(changes)}" * bool(changes)
 
 
 def caveats(trials: Sequence[Record]) -> Iterable[str]:
@@ -325,13 +331,13 @@ def caveats(trials: Sequence[Record]) -> Iterable[str]:
         yield f"Up to {share:.0%} of a trial's flows did not finish, and its times leave them out."
     elif stored > 1 and unfinished:
         yield (
-            f"Up to {unfinished:,} flows of a trial did not finish. Each counts with the least "
-            "time that it could still have taken, so the true times are longer. Raise --drain."
+            f"Up to {unfinished:,} flows of a trial did not finish, and their times are estimates. "
+            "Raise --drain, unless their own stop or a failure ends them."
         )
     if oversized := max(trial["metrics"].get("oversized_flows", 0) for trial in trials):
         yield (
-            f"Up to {oversized:,} flows of a trial are too large for any scheme to finish, and "
-            "count as long flows. To time them, raise --drain."
+            f"Up to {oversized:,} flows of a trial could finish under no scheme, and are not "
+            "timed. Raise --drain, unless their own stop or a failure ends them."
         )
     if unstarted := max(trial["metrics"].get("unstarted_flows", 0) for trial in trials):
         yield f"Up to {unstarted:,} flows of a trial never had their turn. Raise --duration."

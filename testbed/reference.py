@@ -1,7 +1,7 @@
 """The reference: a trial's workload, played on one non-blocking switch with the same host links.
 
 It depends on no scheme. So it settles which flows every scheme runs, what each flow is due, and
-how much each counts. docs/results.md states the laws that follow.
+how much each counts. docs/scoring.md states the laws that follow.
 """
 
 import math
@@ -10,12 +10,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.fluid.playback import Playback
 from testbed.maxmin import Floats
 from testbed.trial import Outcome, Trial
 from topologies.fabric import Fabric
-from topologies.failures import down_at
+from topologies.failures import down_at, link_changes
 from topologies.routes import ShortestPaths
 from traffic.flows import Delivery, Flow
 
@@ -37,24 +38,33 @@ class Reference:
     """Its arrays are by index in the workload."""
 
     def __init__(self, trial: Trial) -> None:
-        flows, fabric = list(trial.flows), trial.fabric
+        flows, parted_s = list(trial.flows), _parted_s(trial)
         # Flows whose hosts a failure parts for good. No drain would finish them.
-        self.parted = np.zeros(len(flows), dtype=bool)
-        if down := down_at(fabric, trial.outages, trial.end_s):
-            paths = ShortestPaths(fabric, down)
-            for index, flow in enumerate(flows):
-                if not paths.connects(flow.src, flow.dst):
-                    self.parted[index] = True
-                    flows[index] = flow._replace(stop_s=min(flow.stop_s, trial.duration_s))
+        self.parted = parted_s < math.inf
+        cutoffs_s = [math.inf] * len(flows)
+        for index, flow in enumerate(flows):
+            if flow.after and flow.size_bytes:
+                # A scheme may come to it late, so its stop only says whether it is run.
+                cutoffs_s[index], flows[index] = flow.stop_s, flow._replace(stop_s=math.inf)
+            if flow.after and flow.after.loop:
+                cutoffs_s[index] = min(cutoffs_s[index], trial.duration_s)
+        for index in np.flatnonzero(self.parted).tolist():
+            flows[index] = flows[index]._replace(stop_s=min(flows[index].stop_s, trial.duration_s))
         self.trial = trial = replace(trial, flows=flows)
-        playback = _play(trial)
+        playback = _play(trial, cutoffs_s)
         self.began_s, self.ended_s = playback.began_s, playback.ended_s
         self.started = self.began_s < math.inf
         # A quicker scheme must not get further round a loop, or it would be scored on other flows.
         for index in np.flatnonzero(~self.started).tolist():
-            if flows[index].after:
+            if flows[index].after and index not in playback.missed:
                 flows[index] = flows[index]._replace(start_s=math.inf)
         self.sized = self.started & np.array([trial.is_sized(flow) for flow in flows], dtype=bool)
+        # No scheme is timed on a flow that its own stop, or a failure, cuts short even here.
+        stops_s = np.array([flow.stop_s for flow in flows], float)
+        whole = playback.sent_bytes() == np.array([flow.size_bytes or 0 for flow in flows], float)
+        cut_short = (self.ended_s > parted_s) | (~whole & (stops_s <= trial.end_s))
+        is_tcp = np.array([flow.protocol == "tcp" for flow in flows], dtype=bool)
+        self.timed = self.sized & is_tcp & ~cut_short
         steady_bytes = playback.sent_by[trial.duration_s] - playback.sent_by[trial.warmup_s]
         # What each flow counts for: a sized one's whole payload, and any other's in steady state.
         self.due_bytes: Floats = np.where(self.sized, playback.sent_bytes(), steady_bytes)
@@ -77,8 +87,20 @@ class Reference:
         return matched
 
 
-def _play(trial: Trial) -> Playback:
-    fabric, flows, playback = trial.fabric, trial.flows, Playback(trial, loops_stop=True)
+def _parted_s(trial: Trial) -> Floats:
+    """For each flow, the time from which no path joins its hosts again, if there is one."""
+    fabric, flows = trial.fabric, trial.flows
+    parted_s, apart = np.full(len(flows), math.inf), list(range(len(flows)))
+    for time_s, _ in reversed(link_changes(fabric, trial.outages, trial.end_s)):
+        paths = ShortestPaths(fabric, down_at(fabric, trial.outages, time_s))
+        if not (apart := [i for i in apart if not paths.connects(flows[i].src, flows[i].dst)]):
+            break
+        parted_s[apart] = time_s
+    return parted_s
+
+
+def _play(trial: Trial, cutoffs_s: Sequence[float]) -> Playback:
+    fabric, flows, playback = trial.fabric, trial.flows, Playback(trial, cutoffs_s=cutoffs_s)
     ended: list[int] = []
     while not playback.is_over(len(ended)):
         playback.release(ended)
@@ -121,8 +143,11 @@ class Score:
 
     @property
     def throughput(self) -> float | None:
-        """None if no flow was due anything."""
-        if not self.counted.any():
+        return self.mean_share(self.counted)
+
+    def mean_share(self, among: NDArray[np.bool_]) -> float | None:
+        """None if none of these flows was due anything."""
+        if not (among := among & self.counted).any():
             return None
-        due_bytes = self.reference.due_bytes[self.counted]
-        return float((self.shares[self.counted] * due_bytes).sum() / due_bytes.sum())
+        due_bytes = self.reference.due_bytes[among]
+        return float((self.shares[among] * due_bytes).sum() / due_bytes.sum())

@@ -25,6 +25,12 @@ def tcp_flag(text: str | None) -> Tcp:
     raise BadInput(unknown("tcp", str(text), TCP_SYSCTLS))
 
 
+def tcp_changes(tcp: Tcp, sysctls: Mapping[str, str]) -> dict[str, str]:
+    """What schemes' own settings have made of it. Only a multipath scheme uses MPTCP's."""
+    changed = (name for name, value in sysctls.items() if TCP_SYSCTLS[tcp].get(name) != value)
+    return {name: sysctls[name] for name in changed if ".mptcp." not in name}
+
+
 def common_sysctls(tcp: Tcp, needs: Mapping[str, Needs]) -> tuple[dict[str, str], list[str]]:
     """What every scheme's hosts get, and warnings. `needs` is by scheme.
 

@@ -1,5 +1,6 @@
 """Modelled trials of 10 s, for tests."""
 
+from experiments.comparison import DEFINITIONS
 from experiments.metrics import trial_record
 from testbed.model.backend import simulate
 from testbed.model.bounds import Optimum
@@ -32,9 +33,14 @@ def optimum(trial):
     return Optimum(Reference(trial))
 
 
-def measure(trial):
-    """Its metrics, as a run would record them."""
+def record(trial):
+    """As a run would store it."""
     reference = Reference(trial)
     outcome = simulate(reference.same_flows(trial))
-    scored = Score(reference, outcome.deliveries)
-    return trial_record(trial, outcome, scored, Optimum(reference))["metrics"]
+    found = trial_record(trial, outcome, Score(reference, outcome.deliveries), Optimum(reference))
+    names = {"scheme": trial.scheme, "seed": trial.seed, "definitions": DEFINITIONS}
+    return names | {"link_rate_bps": RATE_BPS} | found
+
+
+def measure(trial):
+    return record(trial)["metrics"]

@@ -58,8 +58,9 @@ class Flow(NamedTuple):
         """It sends from a known time to the duration's end, and no drain could finish it."""
         if self.after or self.pauses_s or self.stop_s < duration_s or self.start_s >= duration_s:
             return False
-        most_bytes = line_bps * min(self.rate_share or 1, 1) * (duration_s + drain_s) / 8
-        return (self.size_bytes or math.inf) >= most_bytes
+        most_s = min(self.stop_s, duration_s + drain_s)
+        most_bytes = line_bps * min(self.rate_share or 1, 1) * most_s / 8
+        return (self.size_bytes or math.inf) > most_bytes * self.efficiency
 
     def is_sized(self, line_bps: float, duration_s: float, drain_s: float) -> bool:
         """It has a last byte to reach, and so is judged by how long that takes."""

@@ -6,14 +6,10 @@ import gc
 import gzip
 import os
 import time
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from controller.census import split_metrics
 from controller.observation import NewFlow
 from controller.openflow.status import Status
 from controller.schemes import build_scheme
@@ -27,10 +23,9 @@ from testbed.emulator.fidelity import (
     Evidence,
     Sample,
     judge,
-    packets_missing,
-    packets_sent,
     sample_interval_s,
 )
+from testbed.emulator.figures import tcp_metrics, traffic_metrics
 from testbed.emulator.history import link_rows, queue_metrics, series_of
 from testbed.emulator.instruments import Instruments
 from testbed.emulator.machine import Datapath
@@ -40,6 +35,7 @@ from testbed.emulator.openvswitch import start_openvswitch
 from testbed.emulator.outages import Outages
 from testbed.emulator.wiring import Wiring
 from testbed.series import message_metrics
+from testbed.tcp import tcp_changes
 from testbed.trial import Outcome, Trial, TrialError
 from traffic.flows import Delivery, wire_bytes
 from traffic.generators.player import Player
@@ -130,8 +126,8 @@ class Emulation:
             **message_metrics(sent),
             **series.metrics(),
             **queue_metrics(trial, samples),
-            **self._traffic_metrics(evidence),
-            **self._tcp_metrics(counters, deliveries),
+            **traffic_metrics(fabric, evidence),
+            **tcp_metrics(counters, deliveries, self.network.subflows > 1),
             **self._outages.metrics(rerouted_at, deliveries),
             "polling_messages": sent.get("polling", 0),
             "packet_ins": sent["packet_in"],
@@ -162,6 +158,7 @@ class Emulation:
                 "datapath": self._datapath,
                 "congestion_control": self.network.congestion_control,
                 "tcp": trial.tcp,
+                "tcp_changes": tcp_changes(trial.tcp, trial.sysctls),
                 "timers": self._timers,
                 "sysctls": dict(self._sysctls),
                 "burst_bytes": burst_bytes(fabric.host_rate_bps, self.network.wiring.hold_s),
@@ -199,30 +196,6 @@ class Emulation:
             monitor.stopped.set()
         (samples, drain_samples), deliveries, *_ = work.result()
         return deliveries, samples, drain_samples, reports
-
-    def _traffic_metrics(self, evidence: Evidence) -> dict[str, float]:
-        fabric, queues, metrics = self._trial.fabric, evidence.samples[-1].queues, {}
-        if packets := packets_sent(fabric, queues):
-            to_failures = min(packets_missing(fabric, evidence), evidence.excused_packets)
-            metrics["loss_ratio"] = min(1.0, (int(queues["drops"].sum()) + to_failures) / packets)
-        if lates_s := [d.late_s for d in evidence.deliveries if d.late_s is not None]:
-            metrics["start_lateness_p99_s"] = float(np.percentile(lates_s, 99))
-        return metrics
-
-    def _tcp_metrics(
-        self, counters: Counter[str], deliveries: Sequence[Delivery]
-    ) -> dict[str, float]:
-        segments = counters["TcpExt:TCPOrigDataSent"]
-        if not segments or all(delivery.flow.protocol != "tcp" for delivery in deliveries):
-            return {}
-        metrics = {
-            "retransmit_ratio": counters["Tcp:RetransSegs"] / segments,
-            "out_of_order_ratio": counters["TcpExt:TCPOFOQueue"] / segments,
-            "reorder_events": counters["TcpExt:TCPSACKReorder"] + counters["TcpExt:TCPTSReorder"],
-        }
-        if self.network.subflows > 1:
-            metrics |= split_metrics([delivery.subflows for delivery in deliveries])
-        return metrics
 
     def _check_daemons(self) -> None:
         for daemon in self.daemons:

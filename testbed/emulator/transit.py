@@ -47,6 +47,36 @@ def _sampler(share: float) -> bytes:
     return b"".join(struct.pack("HBBI", *step) for step in program)
 
 
+class Delays:
+    """Pairs each packet's arrival at one host with its departure from another."""
+
+    def __init__(self) -> None:
+        self._unsorted: list[Arrival] = []
+        self._left_ns: dict[bytes, int] = {}
+        self._delays_s: list[float] = []
+
+    def add(self, captured: list[Arrival], since_ns: int, until_ns: int) -> None:
+        """All that was captured by `until_ns` is here. Packets sent from `since_ns` count."""
+        # Later ones wait, as a socket that was read earlier may have had their departures since.
+        seen = self._unsorted + captured
+        self._unsorted = [each for each in seen if each.time_ns > until_ns]
+        for each in sorted((e for e in seen if e.time_ns <= until_ns), key=lambda e: e.time_ns):
+            # The IP id; then the addresses, the ports and TCP's sequence number.
+            key = each.data[18:20] + each.data[26:42]
+            if each.address[2] == socket.PACKET_OUTGOING:
+                self._left_ns[key] = each.time_ns
+            elif (left_ns := self._left_ns.pop(key, -1)) >= since_ns:
+                self._delays_s.append((each.time_ns - left_ns) / 1e9)
+
+    def metrics(self) -> dict[str, float]:
+        if not self._delays_s:
+            return {}
+        return {
+            "data_delay_s": float(np.mean(self._delays_s)),
+            "data_delay_p99_s": float(np.percentile(self._delays_s, 99)),
+        }
+
+
 class Transit:
     def __init__(self, trial: Trial, stage: Stage, host_pids: Mapping[str, int]) -> None:
         self._stage, self._since_s = stage, trial.warmup_s
@@ -64,9 +94,7 @@ class Transit:
             stamp_arrivals(listener)
             listener.bind((f"{host}-eth0", _EVERY_PROTOCOL))
             self._sockets.append(listener)
-        self._unsorted: list[Arrival] = []
-        self._left_ns: dict[bytes, int] = {}
-        self._delays_s: list[float] = []
+        self._delays = Delays()
 
     async def run(self) -> None:
         while not self._stage.is_over:
@@ -74,25 +102,12 @@ class Transit:
             self._collect()
 
     def _collect(self) -> None:
-        # Later ones wait, as a socket that was read earlier may have had their departures since.
         until_ns = time.time_ns()
         since_ns = until_ns - round((self._stage.now_s() - self._since_s) * 1e9)
-        seen = self._unsorted + [each for listener in self._sockets for each in arrivals(listener)]
-        self._unsorted = [each for each in seen if each.time_ns > until_ns]
-        for each in sorted((e for e in seen if e.time_ns <= until_ns), key=lambda e: e.time_ns):
-            # The IP id; then the addresses, the ports and TCP's sequence number.
-            key = each.data[18:20] + each.data[26:42]
-            if each.address[2] == socket.PACKET_OUTGOING:
-                self._left_ns[key] = each.time_ns
-            elif (left_ns := self._left_ns.pop(key, 0)) >= since_ns:
-                self._delays_s.append((each.time_ns - left_ns) / 1e9)
+        captured = [each for listener in self._sockets for each in arrivals(listener)]
+        self._delays.add(captured, since_ns, until_ns)
 
     def metrics(self) -> dict[str, float]:
         """Of the packets sent after the warm-up. Call it once the fabric has drained."""
         self._collect()
-        if not self._delays_s:
-            return {}
-        return {
-            "data_delay_s": float(np.mean(self._delays_s)),
-            "data_delay_p99_s": float(np.percentile(self._delays_s, 99)),
-        }
+        return self._delays.metrics()

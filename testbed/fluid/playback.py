@@ -1,6 +1,7 @@
 """Plays a workload as fluid, from event to event. Its driver gives the flows their routes."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from testbed.trial import Trial
 class Playback:
     """Each step is `release`, `admit`, routing, `network.settle`, then `advance`."""
 
-    def __init__(self, trial: Trial, strands: int = 1, loops_stop: bool = False) -> None:
-        """With `loops_stop`, a loop starts no new flow or group after the duration."""
-        self._trial, self._loops_stop = trial, loops_stop
+    def __init__(self, trial: Trial, strands: int = 1, cutoffs_s: Sequence[float] = ()) -> None:
+        """From its time in `cutoffs_s`, a flow starts only if its group is under way."""
+        self._trial, self._cutoffs_s = trial, cutoffs_s
         flows = trial.flows
         self.network = FluidNetwork(trial.fabric, len(flows), strands)
         self.schedule = Schedule(flows)
@@ -33,6 +34,8 @@ class Playback:
         # Each flow's payload by the end of the warm-up, and by the end of the duration.
         self.sent_by: dict[float, Floats] = {}
         self._marks_s = sorted({float(trial.duration_s), float(trial.warmup_s)}, reverse=True)
+        # The flows whose triggers fired only after their stop.
+        self.missed: set[int] = set()
         self._groups_begun: set[int | None] = set()
         # What flows with a fixed rate want to send, on the wire: now, and so far.
         self._wanted_bps = self.wanted_bits = 0.0
@@ -59,7 +62,9 @@ class Playback:
                 network.set_cap(index, 0.0 if silent[index] else self.caps_bps[index])
                 self._want(index, -1 if silent[index] else 1)
         for index in self.schedule.starts(self.now_s):
-            if self._may_start(index):
+            if self._is_cut_off(index):
+                continue
+            if self.now_s < self.ended_s[index]:
                 self.began_s[index] = self.now_s
                 size_bits = self._sizes[index] * self._bits_per_byte[index]
                 cap_bps = 0.0 if silent[index] else self.caps_bps[index]
@@ -67,19 +72,20 @@ class Playback:
                 self._want(index, not silent[index])
                 self._groups_begun.add(self._trial.flows[index].group)
                 started.append(index)
+            elif self._trial.flows[index].after:  # it has missed its turn, but others need not
+                self.missed.add(index)
+                self.schedule.end(index, self.now_s)
         return started
 
     def _want(self, index: int, sign: int) -> None:
         if self.caps_bps[index] < math.inf:
             self._wanted_bps += sign * self.caps_bps[index]
 
-    def _may_start(self, index: int) -> bool:
-        flow = self._trial.flows[index]
-        if self._loops_stop and flow.after and flow.after.loop:
-            under_way = flow.group is not None and flow.group in self._groups_begun
-            if self.now_s >= self._trial.duration_s and not under_way:
-                return False
-        return bool(self.now_s < self.ended_s[index])
+    def _is_cut_off(self, index: int) -> bool:
+        if not self._cutoffs_s or self.now_s < self._cutoffs_s[index]:
+            return False
+        group = self._trial.flows[index].group
+        return group is None or group not in self._groups_begun
 
     def advance(self, until_s: float = math.inf) -> list[int]:
         """Let the flows run to the next event, or `until_s`. Returns those that end there."""

@@ -104,6 +104,7 @@ def test_a_neighbour_hears_only_of_changes_over_delta_but_of_a_slow_rise_too():
         metrics = example.scheme.metrics()
         seen.append((metrics["signalling_messages"] - signals, len(example.scheme.plan.paused)))
     assert seen == [(0, 0), (0, 0), (4, 1), (4, 1)]
+    assert metrics["held_slots"] == 2
 
 
 def test_an_item_that_its_flow_no_longer_passes_ages_out():

@@ -56,6 +56,7 @@ def test_a_new_flow_is_installed_with_its_first_switch_last_before_its_packet_go
     assert switches.follow(FLOW) == nodes(scheme.plan.pins[FLOW])
     assert scheme.demands.bps == {FLOW: 1e9}
     assert switches.driver.status().messages["routing"] == 5
+    assert switches.driver.status().messages["packet_in"] == 2
 
 
 def test_acks_of_a_workload_are_not_flows():

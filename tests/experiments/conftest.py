@@ -55,6 +55,7 @@ def awkward_run(tmp_path_factory):
         "fail": "s1-s2@0.5s",
         "backend": "model",
         "duration": 1,
+        "drain": 0.01,
         "seeds": 2,
     }
     with pytest.MonkeyPatch.context() as patch:

@@ -85,8 +85,8 @@ def test_every_built_in_experiment_opens():
 
 def test_untrusted_and_unpaired_trials_are_no_evidence():
     def trial(scheme, seed, throughput, ok=True):
-        metrics = {"throughput": throughput}
-        return {"scheme": scheme, "seed": seed, "metrics": metrics, "fidelity": {"ok": ok}}
+        found = {"metrics": {"throughput": throughput}, "fidelity": {"ok": ok}}
+        return {"scheme": scheme, "seed": seed, "link_rate_bps": 1e9, **found}
 
     trials = [trial("localflow", 1, 0.9), trial("localflow", 2, 0.1, ok=False)]
     trials += [trial("localflow", 3, 0.5), trial("spray", 2, 1), trial("spray", 1, 1)]

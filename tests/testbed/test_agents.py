@@ -1,5 +1,6 @@
 """Finite flows, probes and captures, with real packets."""
 
+import time
 from dataclasses import replace
 
 import pytest
@@ -7,9 +8,10 @@ from scapy.layers.inet import IP, TCP
 from scapy.utils import rdpcap
 
 from experiments.completion import completion, loads
-from testbed.reference import Score
+from testbed.reference import Reference, Score
 from tests.emulated import SMALL, emulator, make_trial, share
 from tests.support import link
+from traffic.flows import Flow, Trigger
 
 pytestmark = pytest.mark.emulated
 
@@ -35,10 +37,10 @@ def test_a_lone_flow_takes_its_size_over_the_rate_and_its_capture_holds_every_by
 def test_a_mix_of_finite_flows_is_timed_and_none_is_dropped(tmp_path):
     traffic = ["poisson:load=0.3,scale=0.004,stop=4", "incast:size=3000,rounds=2"]
     trial = make_trial(SMALL, "dfs", traffic, 7)
+    trial = replace(trial, drain_s=60)
     outcome = emulator().run(trial, tmp_path)
     overall, _ = completion(Score.of(trial, outcome))
-    assert overall["finished_flows"] + overall["unfinished_flows"] == len(trial.flows) > 60
-    assert overall["unfinished_flows"] <= 3
+    assert overall["finished_flows"] == len(trial.flows) > 60
     assert all(d.totals[-1] == d.flow.size_bytes for d in outcome.deliveries if d.finished)
     assert overall["unfinished_groups"] == outcome.verdict.measured["unsent_load"] == 0
 
@@ -63,3 +65,36 @@ def test_probes_see_a_full_queue_on_their_path_alone(tmp_path):
     assert 0.7 < full["probe_delay_s"] / queue_s < 1.7
     assert full["probe_loss_ratio"] > 0.1
     assert all(p["probe_delay_s"] < queue_s / 2 and p["probe_loss_ratio"] < 0.1 for p in idle)
+
+
+def test_the_datas_delay_is_not_that_of_probes_that_take_another_way(tmp_path):
+    trial = make_trial(SMALL + ",queue=20", "conga", "stride", 6, fail=["l0-s0=50%", "l0-s1=50%"])
+    flow = trial.flows[0]._replace(protocol="udp", rate_share=0.9)
+    metrics = emulator().run(replace(trial, flows=[flow], probes=[("h0", "h2")]), tmp_path).metrics
+    queue_s = 20 * 1514 * 8 / 5e5
+    assert 0.7 < metrics["data_delay_s"] / queue_s < 1.3
+    assert metrics["probe_delay_s"] < queue_s / 2
+
+
+def test_a_flow_runs_on_after_the_duration_and_no_burst_beats_the_link(tmp_path):
+    (tmp_path / "flows.csv").write_text("src,dst,size,start\nh0,h1,2800,0.2\nh0,h1,300000,1.5\n")
+    trial = make_trial("nonblocking:hosts=2", "ecmp", str(tmp_path / "flows.csv"), 2)
+    trial, began_s = replace(trial, drain_s=100), time.monotonic()
+    outcome = emulator().run(trial, tmp_path)
+    assert time.monotonic() - began_s < 50  # it ends with its last flow
+    overall, by_size = completion(Score.of(trial, outcome))
+    assert (overall["finished_flows"], overall["unfinished_flows"]) == (2, 0)
+    # 300 kB take 2.51 s on the wire.
+    assert 2 < overall["drain_s"] < 3.5
+    assert by_size["small"]["slowdown_mean"] > 0.999
+
+
+def test_flows_that_follow_a_flow_of_a_failed_host_still_run(tmp_path):
+    trial = make_trial("nonblocking:hosts=3", "ecmp", "stride", 2, fail=["h2"])
+    flows = [
+        Flow("h0", dst, size_bytes=5000, after=Trigger((n - 1,)) if n else None, src_port=20000 + n)
+        for n, dst in enumerate(["h2", "h2", "h1"])
+    ]
+    trial = replace(trial, flows=[f._replace(dst_port=5201) for f in flows], drain_s=30)
+    stalled, last = emulator().run(Reference(trial).trial, tmp_path).deliveries
+    assert (stalled.unreachable, last.flow.dst, last.finished) == (True, "h1", True)

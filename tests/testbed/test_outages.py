@@ -1,11 +1,13 @@
 """Failures and split flows, with real packets."""
 
+import asyncio
 import csv
 import gzip
+from types import SimpleNamespace
 
 import pytest
 
-from testbed.emulator import machine
+from testbed.emulator import machine, outages
 from testbed.emulator.outages import stall_end_s
 from tests.emulated import SMALL, emulator, make_trial, share
 from traffic.flows import Delivery, Flow
@@ -15,6 +17,18 @@ from traffic.flows import Delivery, Flow
 def test_only_a_silence_soon_after_a_failure_is_put_down_to_it(silence, end_s):
     times_s = [n / 4 for n in range(41) if not silence[0] < n / 4 < silence[1]]
     assert stall_end_s(Delivery(Flow("h0", "h1"), 0, 10, times_s, times_s), 4) == end_s
+
+
+def test_recovery_lasts_until_the_rules_are_in_and_every_flow_has_resumed(monkeypatch):
+    trial = make_trial(SMALL, "ecmp", "stride", 10, fail=["l0-s0@4s"])
+    monkeypatch.setattr(outages, "set_carriers", lambda *_: None)
+    monkeypatch.setattr(outages, "time", SimpleNamespace(monotonic=lambda: 104.0))
+    cuts = outages.Outages(trial, None)
+    asyncio.run(cuts.play(SimpleNamespace(now_s=lambda: 4.0)))
+    times_s = [n / 4 for n in range(41) if not 4 < n / 4 < 5.5]
+    stalled = Delivery(trial.flows[0], 0, 10, times_s, times_s)
+    assert cuts.metrics([90, 104.1, 104.25], [stalled]) == {"reroute_s": 0.25, "recovery_s": 1.5}
+    assert cuts.metrics([104.25], []) == {"reroute_s": 0.25, "recovery_s": 0.25}
 
 
 @pytest.mark.emulated

@@ -74,6 +74,8 @@ class Player:
                     tasks.create_task(self._run(index, start_s))
                     if stage.stop_s(self._flows[index]) > stage.duration_s:
                         self._draining.add(index)
+                elif self._flows[index].after and start_s < end_s:
+                    self._release(index, start_s)  # it has missed its turn, but others need not
             if now_s >= (end_s if due or self._draining else stage.duration_s):
                 stage.is_over = True
                 return
@@ -97,13 +99,12 @@ class Player:
         ends = self._agents[flow.src], self._agents[flow.dst]
         transfer = Transfer(self._stage, flow, *ends, due_s, self._cut_off(flow))
         self._deliveries[index] = transfer.delivery
-        await transfer.run(lambda: self._release(index))
+        await transfer.run(lambda: self._release(index, transfer.delivery.ended_s))
         self._draining.discard(index)
         if self._stage.now_s() >= self._stage.duration_s:
             self._woken.set()
 
-    def _release(self, index: int) -> None:
+    def _release(self, index: int, ended_s: float) -> None:
         for waiting in self._triggers.end(index):
-            start_s = self._deliveries[index].ended_s + self._flows[waiting].start_s
-            heapq.heappush(self._due, (start_s, waiting))
+            heapq.heappush(self._due, (ended_s + self._flows[waiting].start_s, waiting))
             self._woken.set()
