@@ -8,6 +8,7 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from controller.observation import NewFlow
@@ -90,7 +91,6 @@ class Emulation:
         deliveries, samples, drain_samples, reports = played
         before, after = reports[0][1], reports[-1][1]
         for delivery in deliveries:
-            undo_burst(fabric, delivery)
             span_s = delivery.began_s, delivery.ended_s
             delivery.unreachable = self._outages.cuts_off(delivery.flow, *span_s)
         # A stale status would hide a controller that had hung.
@@ -169,7 +169,8 @@ class Emulation:
         self, stage: Stage, monitor: Monitor, instruments: Instruments
     ) -> tuple[list[Delivery], list[Sample], list[Sample], list[tuple[float, Status]]]:
         """The deliveries, the duration's samples and the drain's, and the controller's reports."""
-        player = Player(stage, self._trial.flows, self._outages.cuts_off)
+        on_end = partial(undo_burst, self._trial.fabric)
+        player = Player(stage, self._trial.flows, self._outages.cuts_off, on_end)
         await player.prepare()
         reports = [(0.0, self.controller.fresh_status())]
 

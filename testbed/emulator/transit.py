@@ -25,6 +25,9 @@ _INTERVAL_S = 0.2
 _SAMPLES_PER_S = 250
 # Above any bare ACK, and a probe.
 _DATA_BYTES = 128
+# A packet is known by its IP id, addresses, ports and any sequence number. By protocol, these end
+# here. A checksum would not do: an offload fills it in on the way.
+_KEY_ENDS = {int(socket.IPPROTO_TCP): 42, int(socket.IPPROTO_UDP): 38}
 
 
 def _sampler(share: float) -> bytes:
@@ -61,8 +64,9 @@ class Delays:
         seen = self._unsorted + captured
         self._unsorted = [each for each in seen if each.time_ns > until_ns]
         for each in sorted((e for e in seen if e.time_ns <= until_ns), key=lambda e: e.time_ns):
-            # The IP id; then the addresses, the ports and TCP's sequence number.
-            key = each.data[18:20] + each.data[26:42]
+            if not (end := _KEY_ENDS.get(each.data[23])):
+                continue
+            key = each.data[18:20] + each.data[26:end]
             if each.address[2] == socket.PACKET_OUTGOING:
                 self._left_ns[key] = each.time_ns
             elif (left_ns := self._left_ns.pop(key, -1)) >= since_ns:

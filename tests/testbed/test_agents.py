@@ -1,5 +1,6 @@
 """Finite flows, probes and captures, with real packets."""
 
+import math
 import time
 from dataclasses import replace
 
@@ -67,9 +68,10 @@ def test_probes_see_a_full_queue_on_their_path_alone(tmp_path):
     assert all(p["probe_delay_s"] < queue_s / 2 and p["probe_loss_ratio"] < 0.1 for p in idle)
 
 
-def test_the_datas_delay_is_not_that_of_probes_that_take_another_way(tmp_path):
+@pytest.mark.parametrize("stop_s", [math.inf, 5.9], ids=["pacer", "agent"])
+def test_the_datas_delay_is_not_that_of_probes_that_take_another_way(tmp_path, stop_s):
     trial = make_trial(SMALL + ",queue=20", "conga", "stride", 6, fail=["l0-s0=50%", "l0-s1=50%"])
-    flow = trial.flows[0]._replace(protocol="udp", rate_share=0.9)
+    flow = trial.flows[0]._replace(protocol="udp", rate_share=0.9, stop_s=stop_s)
     metrics = emulator().run(replace(trial, flows=[flow], probes=[("h0", "h2")]), tmp_path).metrics
     queue_s = 20 * 1514 * 8 / 5e5
     assert 0.7 < metrics["data_delay_s"] / queue_s < 1.3

@@ -50,16 +50,17 @@ def test_queues_are_the_switchs_after_the_warm_up():
     assert queue_metrics(TRIAL, samples) == pytest.approx(expected)
 
 
-def crossing(number, left_ms, delay_ms):
+def crossing(number, left_ms, delay_ms, protocol=socket.IPPROTO_UDP):
     """As the sender's port sees a packet and, unless it is lost, the receiver's."""
-    frame = bytes(18) + number.to_bytes(2) + bytes(22)
-    seen = [(left_ms, socket.PACKET_OUTGOING)]
-    seen += [] if delay_ms is None else [(left_ms + delay_ms, socket.PACKET_HOST)]
-    return [Arrival(ms * MS, frame, ("eth0", 0x800, way), {}) for ms, way in seen]
+    frame = bytes(18) + number.to_bytes(2) + bytes([0, 0, 0, protocol]) + bytes(16)
+    seen = [(left_ms, socket.PACKET_OUTGOING, b"..")]
+    seen += [] if delay_ms is None else [(left_ms + delay_ms, socket.PACKET_HOST, b"ok")]
+    return [Arrival(ms * MS, frame + check, ("eth0", 0x800, way), {}) for ms, way, check in seen]
 
 
-def test_the_datas_delay_leaves_out_the_warm_up_and_what_was_lost():
+def test_the_datas_delay_leaves_out_the_warm_up_losses_and_other_protocols():
     packets = [(1, 0, 500), (2, 100, 10), (3, 101, None), (4, 102, 30)]
+    packets.append((5, 103, 1, socket.IPPROTO_ICMP))
     delays = Delays()
     delays.add([each for packet in packets for each in crossing(*packet)], 100 * MS, 1000 * MS)
     assert delays.metrics() == pytest.approx({"data_delay_s": 0.02, "data_delay_p99_s": 0.0298})

@@ -18,10 +18,17 @@ _AT_ONCE = 16
 
 class Player:
     def __init__(
-        self, stage: Stage, flows: Sequence[Flow], cut_off: Callable[[Flow], bool]
+        self,
+        stage: Stage,
+        flows: Sequence[Flow],
+        cut_off: Callable[[Flow], bool],
+        on_end: Callable[[Delivery], object] = bool,
     ) -> None:
-        """`cut_off` says whether a failure will part a flow's hosts."""
-        self._cut_off = cut_off
+        """`cut_off` says whether a failure will part a flow's hosts.
+
+        `on_end` may correct an agent's delivery, before the flows that wait for it are timed by it.
+        """
+        self._cut_off, self._on_end = cut_off, on_end
         self._stage = stage
         self._flows = flows
         self._triggers = Triggers(flows)
@@ -99,7 +106,12 @@ class Player:
         ends = self._agents[flow.src], self._agents[flow.dst]
         transfer = Transfer(self._stage, flow, *ends, due_s, self._cut_off(flow))
         self._deliveries[index] = transfer.delivery
-        await transfer.run(lambda: self._release(index, transfer.delivery.ended_s))
+
+        def end() -> None:
+            self._on_end(transfer.delivery)
+            self._release(index, transfer.delivery.ended_s)
+
+        await transfer.run(end)
         self._draining.discard(index)
         if self._stage.now_s() >= self._stage.duration_s:
             self._woken.set()
