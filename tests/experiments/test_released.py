@@ -66,7 +66,8 @@ def test_resuming_adds_nothing_to_it(closlab, old, no_report, flags):
     assert "cannot be pooled" in error
     status, out, _ = closlab("run", folder, "--resume", "--out", folder)
     assert (status, "as stored" in out) == (0, True)
-    assert document(folder) == document(RELEASED / "modelled")
+    assert trials(folder) == trials(RELEASED / "modelled")
+    assert "definitions" not in document(folder)
 
 
 def test_a_file_that_mixes_definitions_is_refused(closlab, old):
