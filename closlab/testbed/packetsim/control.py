@@ -175,6 +175,11 @@ class Control:
                 rates_bps[self._fabric.rack(key.src)].setdefault(key, rate_bps)
                 self._watched[index] = sent, now_s
 
+    def close(self) -> None:
+        """Let go of all that it keeps for each flow."""
+        self._flows, self._watched = (), {}
+        del self.forwarding
+
     def metrics(self) -> dict[str, float]:
         watched = [self._flows[index].key for index in self._watched]
         return {

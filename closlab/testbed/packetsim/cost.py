@@ -12,9 +12,9 @@ from closlab.topologies.fabric import FRAME_BYTES
 MAX_HOPS, MAX_TICKS, MAX_PLACES = 1e13, 1e9, 2.5e8
 # As measured on one core of a recent server. A larger fabric misses the cache more.
 _HOP_S, _LARGE_HOP_S, _LARGE_LINKS = 50e-9, 150e-9, 10_000
-_FLOW_S, _TICK_S, _POLLED_LINK_S, _READ_LINK_S = 150e-6, 200e-6, 10e-6, 300e-9
+_FLOW_S, _TICK_S, _POLLED_LINK_S, _READ_LINK_S = 100e-6, 200e-6, 10e-6, 300e-9
 _HEARD_LINK_S = 10e-9
-_BASE_BYTES, _LINK_BYTES, _FLOW_BYTES, _CONNECTION_BYTES = 300e6, 8000, 2500, 1500
+_BASE_BYTES, _LINK_BYTES, _FLOW_BYTES, _CONNECTION_BYTES = 300e6, 8000, 1600, 1500
 # A packet, its place in its sender's ring, and the room that each table has to grow.
 _PACKET_BYTES, _SEGMENT_BYTES = 200, 100
 
@@ -45,7 +45,7 @@ def estimate(trial: Trial, needs: Needs) -> Cost:
     # TCP fills about one queue on each flow's path, and UDP any number.
     full = sorted((k.queue_packets for k in fabric.links), reverse=True)[: 2 * len(trial.flows)]
     on_wires = sum(link.delay_s * link.rate_bps for link in fabric.links) / 8 / frame_bytes
-    at_once = sum(not flow.size_bytes for flow in trial.flows) + len(fabric.hosts)
+    at_once = len(fabric.hosts) + sum(not f.size_bytes and f.protocol == "tcp" for f in trial.flows)
     return Cost(
         hops * hop_s + ticks * tick_s + len(trial.flows) * _FLOW_S,
         _BASE_BYTES

@@ -31,6 +31,7 @@ from closlab.testbed.packetsim.counters import Counters
 from closlab.testbed.packetsim.engine import state
 from closlab.testbed.packetsim.engine.rules import key_of
 from closlab.testbed.packetsim.network import Network, power_of_two, ps
+from closlab.testbed.packetsim.pins import Pins
 from closlab.topologies.addresses import FlowKey
 from closlab.topologies.fabric import Fabric, Link
 
@@ -54,9 +55,9 @@ class Forwarding:
         self.counters = Counters(self._world)
         # The engine's key for each rule that it has.
         self._written: dict[Rule, int] = {}
-        # Pins need no counters, so their rules are written without a record. There may be millions.
+        # Unless pins need counters, they are no rules.
         self._bare_pins = needs.ingress_rates or not (needs.counters and needs.interval_s)
-        self._pinned_hops = 0
+        self._pins = Pins(self._world, 2 * len(keys))
         self._failed: set[Link] = set()
         self._paused: set[Link] = set()
 
@@ -100,20 +101,19 @@ class Forwarding:
         return {key: 2 * index for index, key in enumerate(self._keys)}
 
     def _stream(self, flow: FlowKey) -> int | None:
-        """A flow's data or its ACKs, which are to have a rule."""
-        if (stream := self._streams.get(flow)) is None:
-            if (stream := self._streams.get(flow.reversed())) is None:
-                return None
-            stream += 1
-        self._world.setup.has_flow_rules |= 1 << (stream & 1)
-        return stream
+        """A flow's data or its ACKs."""
+        if (stream := self._streams.get(flow)) is not None:
+            return stream
+        return None if (stream := self._streams.get(flow.reversed())) is None else stream + 1
 
     def _key(self, switch: str, match: Match) -> int | None:
         """None if no packet could match."""
         index, setup = self._fabric.index, self._world.setup
         if isinstance(match, FlowKey):
-            stream = self._stream(match)
-            return None if stream is None else key_of(state.FLOW_RULE, index[switch], stream)
+            if (stream := self._stream(match)) is None:
+                return None
+            setup.has_flow_rules |= 1 << (stream & 1)
+            return key_of(state.FLOW_RULE, index[switch], stream)
         if isinstance(match, FlowSet):
             group = self._groups.setdefault(match.group, len(self._groups))
             return key_of(state.SET_RULE, index[switch], group << state.SET_BITS | match.index)
@@ -132,26 +132,16 @@ class Forwarding:
     def _repin(self, before: Mapping[FlowKey, Sequence[Link]]) -> None:
         pins = self._plan.pins
         for flow, path in before.items():
-            self._pinned_hops += len(pins.get(flow, ())) - len(path)
-            if path:
-                self._write_pin(flow, path, False)
-        if self._is_crowded:
-            self._rewrite()
-        for flow, path in before.items():
-            for rule in ((link.src, flow) for link in path):
-                if rule in self._written or rule in self._plan.rules:
+            if (stream := self._stream(flow)) is not None:
+                self._pins.write(stream, pins.get(flow, ()))
+            # The engine looks for a rule first, so a rule that a pin overrides takes its action.
+            for link in (*path, *pins.get(flow, ())) if self._written or self._plan.rules else ():
+                if (rule := (link.src, flow)) in self._written or rule in self._plan.rules:
                     self._write(rule)
-            self._write_pin(flow, pins.get(flow, ()), True)
-
-    def _write_pin(self, flow: FlowKey, path: Sequence[Link], is_on: bool) -> None:
-        w, index, write = self._world, self._fabric.index, self._network.engine.write_rule
-        if (stream := self._stream(flow)) is not None:
-            for link in path[1:]:
-                write(w, key_of(state.FLOW_RULE, index[link.src], stream), (link.id + 1) * is_on, 0)
 
     @property
     def _is_crowded(self) -> bool:
-        return 2 * (len(self._written) + self._pinned_hops) > self._world.setup.rule_mask
+        return 2 * len(self._written) > self._world.setup.rule_mask
 
     def _write(self, rule: Rule) -> None:
         w, (switch, match) = self._world, rule
@@ -183,10 +173,7 @@ class Forwarding:
     def _rewrite(self) -> None:
         """Make the tables anew, with room to spare."""
         w = self._world
-        # Pins can come to no more than a path for each flow.
-        hops, most = self._pinned_hops, 2 * max(self._fabric.layer.values()) * len(self._keys)
-        room = 8 * len(self._written) + min(8 * hops, 2 * max(hops, most) + 2)
-        w.resize("rules", power_of_two(room + 64), keep=False)
+        w.resize("rules", power_of_two(8 * len(self._written) + 64), keep=False)
         w.setup.rule_mask = len(w.rules) - 1
         is_cleared = self._actions.size > self._most_actions
         if is_cleared:
@@ -195,8 +182,6 @@ class Forwarding:
             self._most_actions = sys.maxsize
         for rule in list(self._written):
             self._write(rule)
-        for flow, path in self._plan.pins.items() if self._bare_pins else ():
-            self._write_pin(flow, path, True)
         if is_cleared:  # routes come back as packets need them, so leave room for all
             self._most_actions = _LEAST_CLEARED + 2 * (self._actions.size + len(w.routes) // 8)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from closlab.controller.core.hashing import hashed_words
 from closlab.testbed.packetsim.engine import state
-from closlab.testbed.packetsim.engine.layout import wipe
 from closlab.testbed.packetsim.engine.state import NEVER, PS_PER_S
 from closlab.testbed.packetsim.engine.tcp.receiver import QUICK_ACKS
 from closlab.testbed.packetsim.network import Network, power_of_two, ps
@@ -20,6 +19,15 @@ from closlab.traffic.flows import Delivery, Flow
 
 def _mean_bytes(flow: Flow, frame_bytes: int) -> float:
     return (frame_bytes + (flow.least_bytes or frame_bytes)) / 2
+
+
+def _unopened(w: state.World) -> state.Connection:
+    c = type(w.connections[0])()
+    c.state, c.cwnd, c.ssthresh = state.CONNECTING, w.setup.initial_window, math.inf
+    c.flags = state.ECT * (w.setup.congestion_control == state.DCTCP)
+    c.probe_ps = c.reorder_ps = c.ack_ps = c.send_ps = NEVER
+    c.short_seq, c.quick_acks, c.alpha = -1, QUICK_ACKS, 1.0
+    return c
 
 
 class Hosts:
@@ -38,6 +46,8 @@ class Hosts:
         self._marks: dict[float, np.ndarray] = {}
         self._free: list[int] = []
         self._made = 0
+        self._ring = power_of_two(2 * self._world.setup.initial_window)
+        self._unopened = _unopened(self._world)
 
     def open(self, index: int, is_silent: bool) -> None:
         flow, w, now_ps = self._flows[index], self._world, ps(self._network.now_s)
@@ -49,14 +59,17 @@ class Hosts:
             rate_bps = flow.rate_share * self._trial.fabric.uplink(flow.src).rate_bps
             transfer.gap_ps = _mean_bytes(flow, w.setup.frame_bytes) * 8 * PS_PER_S / rate_bps
             transfer.due_ps = now_ps + self._first_wait(flow) * transfer.gap_ps
+        if flow.protocol == "udp":
+            transfer.connection = number = self._add_source(index, flow.key)
+            self._network.engine.wake(w, number, 0, now_ps)
+            return
         keys = subflow_keys(flow.key, self._subflows, self._trial.seed)
         numbers = [self._connect(index, key, key is not keys[0]) for key in keys]
         transfer.connection = numbers[0]
-        ring = power_of_two(2 * w.setup.initial_window) * (flow.protocol == "tcp")
         for number, following in zip(numbers, [*numbers[1:], numbers[0]], strict=True):
             w.connections[number].next_subflow = following
-            self._network.make_room(ring)
-            self._network.engine.wake(w, number, ring, now_ps)
+            self._network.make_room(self._ring)
+            self._network.engine.wake(w, number, self._ring, now_ps)
 
     def _first_wait(self, flow: Flow) -> float:
         """In gaps. Else a thousand slow flows would all send their first packets at once."""
@@ -67,36 +80,45 @@ class Hosts:
             return self._rng.expovariate(1 / flow.burst)
         return 0.0 if flow.size_bytes else self._rng.random()
 
-    def _connect(self, index: int, key: FlowKey, is_subflow: bool) -> int:
-        w, fabric = self._world, self._trial.fabric
+    def _number(self) -> int:
         if self._free:
-            number = self._free.pop()
-        else:
-            number = self._made = self._made + 1
-            w.reserve("timers", w.reserve("connections", number + 1))
-            w.reserve("tags", (number + 1) * w.setup.ring + 1)
-        c = w.connections[number]
-        wipe(c)
-        c.flow, c.src, c.dst = index, fabric.index[key.src], fabric.index[key.dst]
-        c.addresses, c.ports = hashed_words(fabric, key)
-        c.turn, c.ack_turn = self._rng.getrandbits(20), self._rng.getrandbits(20)
-        if key.protocol == "udp":
-            c.state = state.UDP
-            return number
-        c.state, c.cwnd, c.ssthresh = state.CONNECTING, w.setup.initial_window, math.inf
-        c.flags = (
-            state.ECT * (w.setup.congestion_control == state.DCTCP) | state.SUBFLOW * is_subflow
-        )
-        c.probe_ps = c.reorder_ps = c.ack_ps = c.send_ps = NEVER
-        c.short_seq, c.quick_acks, c.alpha = -1, QUICK_ACKS, 1.0
+            return self._free.pop()
+        w, self._made = self._world, self._made + 1
+        if self._made >= len(w.sources):
+            w.reserve("timers", w.reserve("timer_places", w.reserve("sources", self._made + 1)))
+        return self._made
+
+    def _add_source(self, index: int, key: FlowKey) -> int:
+        fabric, number = self._trial.fabric, self._number()
+        source = self._world.sources[number]
+        source.is_open, source.flow = 1, index
+        source.uplink, source.dst = fabric.uplink(key.src).id, fabric.index[key.dst]
+        source.addresses, source.ports = hashed_words(fabric, key)
+        source.turn, _ = self._turns()
         return number
 
-    def _connections(self, index: int) -> Iterator[int]:
-        first = number = self._world.flows[index].connection
-        while number:
-            yield number
-            number = self._world.connections[number].next_subflow
-            number *= number != first
+    def _connect(self, index: int, key: FlowKey, is_subflow: bool) -> int:
+        w, fabric, number = self._world, self._trial.fabric, self._number()
+        if number >= len(w.connections):
+            w.reserve("tags", w.reserve("connections", number + 1) * w.setup.ring + 1)
+        w.connections[number] = self._unopened
+        c = w.connections[number]
+        c.flow, c.src, c.dst = index, fabric.index[key.src], fabric.index[key.dst]
+        c.addresses, c.ports = hashed_words(fabric, key)
+        c.turn, c.ack_turn = self._turns()
+        c.flags |= state.SUBFLOW * is_subflow
+        return number
+
+    def _turns(self) -> tuple[int, int]:
+        return self._rng.getrandbits(20), self._rng.getrandbits(20)
+
+    def _connections(self, index: int) -> list[int]:
+        w = self._world
+        numbers = [first] if (first := w.flows[index].connection) else []
+        if first and self._subflows > 1 and not w.sources[first].is_open:
+            while (number := w.connections[numbers[-1]].next_subflow) != first:
+                numbers.append(number)
+        return numbers
 
     def silence(self, index: int, is_silent: bool) -> None:
         """A pause puts off the rest of a flow's packets by its own length."""

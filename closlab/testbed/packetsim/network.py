@@ -25,6 +25,7 @@ _LINKS_IN_CACHE = 2000
 _HOST_QUEUE = 8
 _LEAST_BUCKETS, _MOST_BUCKETS = 1 << 8, 1 << 20
 _NUMBERINGS = {"counter": state.COUNTER, "sequence": state.SEQUENCE, "random": state.RANDOM}
+_WORKING_TABLES = ("packets", "places", "sources", "connections", "segments", "timers", "pins")
 _CONTROLS = {"cubic": state.CUBIC, "dctcp": state.DCTCP}
 
 # Its kind, its time in seconds, and the other fields of a `Notice`.
@@ -141,6 +142,11 @@ class Network:
         if clock.must_stop:
             self.make_room()
         return is_there
+
+    def close(self) -> None:
+        """Let go of the large tables that hold no figures."""
+        for name in _WORKING_TABLES:
+            self.world.resize(name, 1, keep=False)
 
     @property
     def is_empty(self) -> bool:

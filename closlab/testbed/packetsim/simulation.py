@@ -79,7 +79,11 @@ class Simulation:
         for index in list(self._on):
             self._end(index, network.now_s, sets_off=False)
         self._settle()
-        wall_s = time.perf_counter() - began_s
+        wall_s, verdict = time.perf_counter() - began_s, self._verdict()
+        # A million deliveries need the room that these take.
+        self._on.clear()
+        self._control.close()
+        network.close()
 
         deliveries = dict(self._hosts.deliveries())
         note_unreachable(trial, deliveries)
@@ -91,7 +95,7 @@ class Simulation:
             deliveries=list(deliveries.values()),
             metrics=metrics | probed | {"wall_s": wall_s},
             probes=probes,
-            verdict=self._verdict(),
+            verdict=verdict,
         )
 
     def _step(self, limit_s: float) -> bool:

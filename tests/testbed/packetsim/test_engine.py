@@ -7,10 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from closlab.testbed.packetsim import network
-from closlab.testbed.packetsim.engine import rules
+from closlab.testbed.packetsim.engine import rules, timers
 from closlab.testbed.packetsim.engine.loop import INTERPRETED
 from closlab.testbed.packetsim.engine.native import compiled
 from closlab.testbed.packetsim.engine.state import World
+from closlab.testbed.packetsim.pins import Pins
+from closlab.topologies.builders import build_topology
 from tests.simulated import job, simulation
 
 ANYWHERE = [
@@ -81,6 +83,7 @@ def test_a_packet_that_goes_missing_spoils_the_verdict():
         ("spray", "permutation", {"congestion_control": "dctcp", "tcp": "stock"}),
         ("mptcp:subflows=2", "hotspot", {"fail": "l0-s0@2ms..3ms"}),
         ("caar", "hotspot", {}),
+        ("dfs", "demands:load=0.5,low=0.01,high=0.1,burst=4", {"probe": "h0-h3"}),
         ("multihop-conga:gap=20us,eta=1", "packets:load=0.8,burst=4,flows=1", {}),
         ("backpressure", "stride:protocol=udp,rate=90%", {}),
     ],
@@ -98,6 +101,35 @@ def test_a_seed_gives_one_result_and_another_seed_another():
         figures(job("fattree", "letflow", "poisson:scale=0.1", 0.01, seed)) for seed in (1, 1, 2)
     )
     assert first == again != other
+
+
+@given(st.lists(st.tuples(st.integers(1, 24), st.none() | st.integers(0, 50)), max_size=80))
+def test_timers_go_off_in_order_each_at_the_earliest_time_asked(asked):
+    world, expected, found = World(), {}, []
+    world.resize("timers", 25)
+    world.resize("timer_places", 25)
+    for index, at_ps in asked:
+        if at_ps is None:
+            timers.cancel(world, index)
+            expected.pop(index, None)
+        else:
+            timers.wake_by(world, index, at_ps)
+            expected[index] = min(at_ps, expected.get(index, at_ps))
+    while world.clock.timers:
+        found.append((world.timers[1].connection, world.timers[1].at_ps))
+        timers.cancel(world, world.timers[1].connection)
+    assert dict(found) == expected
+    assert [at_ps for _, at_ps in found] == sorted(expected.values())
+
+
+def test_a_longer_pin_leaves_the_others_as_they_were():
+    world, links = World(), build_topology("fattree").links
+    pins = Pins(world, 4)
+    pins.write(0, links[4:7])
+    pins.write(2, links[1:3])
+    pins.write(3, links[10:15])
+    pins.write(2, ())
+    assert world.arrays["pins"].tolist() == [6, 7, 0, 0, *[0] * 8, 12, 13, 14, 15]
 
 
 @given(st.lists(st.tuples(st.integers(1, 24), st.integers(0, 2)), max_size=80))

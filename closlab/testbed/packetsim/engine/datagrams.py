@@ -12,8 +12,8 @@ _ONE = 1 << 31
 
 def send(w: World, index: int, now_ps: int) -> None:
     """The sender's timer."""
-    sender = w.connections[index]
-    flow, link = w.flows[sender.flow], w.hosts[sender.src].uplink
+    sender = w.sources[index]
+    flow, link = w.flows[sender.flow], sender.uplink
     if flow.is_silent:
         return
     if not flow.unsent_bytes:
@@ -25,7 +25,7 @@ def send(w: World, index: int, now_ps: int) -> None:
         if flow.least_bytes:
             payload -= draw(w) % (w.setup.frame_bytes - flow.least_bytes + 1)
         flow.unsent_bytes -= payload
-        packet = packets.make(w, index, DATAGRAM, 0, payload + UDP_HEADER_BYTES, now_ps)
+        packet = packets.make_datagram(w, index, DATAGRAM, 0, payload + UDP_HEADER_BYTES, now_ps)
         flow.steady_sent += w.setup.steady_ps <= now_ps < w.setup.duration_ps
         ports.enqueue(w, link, packet, now_ps)
         if flow.peak:  # a Markov-modulated Poisson process, which is either on or off

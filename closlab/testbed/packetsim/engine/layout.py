@@ -2,7 +2,7 @@
 
 import ctypes
 from functools import cache
-from typing import Annotated, Any, Protocol, TypeVar, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Protocol, TypeVar, get_args, get_origin, get_type_hints, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ U8 = Annotated[int, np.uint8]
 F32 = Annotated[float, np.float32]
 F64 = Annotated[float, np.float64]
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 T = TypeVar("T")
 
 
@@ -28,7 +28,11 @@ class Table(Protocol[T]):
 
     def __getitem__(self, index: int) -> T: ...
 
+    @overload
     def __setitem__(self, index: int, value: T) -> None: ...
+
+    @overload
+    def __setitem__(self, index: slice, value: list[T]) -> None: ...
 
     def __len__(self) -> int: ...
 
@@ -70,8 +74,8 @@ class Memory:
     def resize(self, name: str, length: int, keep: bool = True) -> None:
         """What was taken from the table before is no longer part of it."""
         dtype, is_table = self._members[name]
-        raw = np.zeros(length * dtype.itemsize + _CACHE_LINE, np.uint8)
-        raw = raw[-raw.ctypes.data % _CACHE_LINE :][: length * dtype.itemsize]
+        raw = np.zeros(length * dtype.itemsize + CACHE_LINE, np.uint8)
+        raw = raw[-raw.ctypes.data % CACHE_LINE :][: length * dtype.itemsize]
         if keep and name in self.arrays:
             before = self.arrays[name].view(np.uint8)
             raw[: len(before)] = before
@@ -109,3 +113,7 @@ def highest_bit(word: int) -> int:
 
 def prefetch(table: Table[Any], index: int) -> None:
     """Compiled, it has the processor begin to fetch the element, which need not exist."""
+
+
+def prefetch_whole(table: Table[Any], index: int) -> None:
+    """The same, for an element that is longer than a line of the cache."""

@@ -27,7 +27,6 @@ from closlab.testbed.packetsim.engine.state import (
     PROBE,
     PROBED,
     SYN,
-    UDP,
     UDP_HEADER_BYTES,
     World,
 )
@@ -131,12 +130,13 @@ def _deliver(w: World, index: int, now_ps: int) -> None:
 
 
 def _expire(w: World, index: int, now_ps: int) -> None:
-    c = w.connections[index]
     w.clock.now_ps = now_ps
-    timers.cancel(w, c)
-    if c.state == UDP:
+    timers.cancel(w, index)
+    if w.sources[index].is_open:
+        prefetching.look_to_timers(w)
         datagrams.send(w, index, now_ps)
         return
+    c = w.connections[index]
     if c.ack_ps <= now_ps:
         receiver.acknowledge(w, index, -1, False, now_ps)
     if 0 < c.hidden_to_ps <= now_ps:
@@ -155,8 +155,11 @@ def wake(w: World, index: int, ring: int, now_ps: int) -> None:
 
 
 def close(w: World, index: int) -> None:
+    timers.cancel(w, index)
+    if w.sources[index].is_open:
+        w.sources[index].is_open = 0
+        return
     c = w.connections[index]
-    timers.cancel(w, c)
     scoreboard.release(w, c)
     if c.is_ready:
         sender.leave_line(w, index)
@@ -164,8 +167,8 @@ def close(w: World, index: int) -> None:
 
 
 def probe(w: World, index: int, number: int, now_ps: int) -> None:
-    packet = packets.make(w, index, PROBE, number, _PROBE_BYTES, now_ps)
-    ports.enqueue(w, w.hosts[w.connections[index].src].uplink, packet, now_ps)
+    packet = packets.make_datagram(w, index, PROBE, number, _PROBE_BYTES, now_ps)
+    ports.enqueue(w, w.sources[index].uplink, packet, now_ps)
 
 
 def release(w: World, index: int, has_rule: bool, now_ps: int) -> None:

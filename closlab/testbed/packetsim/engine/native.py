@@ -111,6 +111,7 @@ def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 extending.type_callable(layout.lowest_bit)(lambda context: lambda word: types.int64)
 extending.type_callable(layout.highest_bit)(lambda context: lambda word: types.int64)
 extending.type_callable(layout.prefetch)(lambda context: lambda table, index: types.none)
+extending.type_callable(layout.prefetch_whole)(lambda context: lambda table, index: types.none)
 
 
 @lower_builtin(layout.lowest_bit, types.int64)
@@ -124,14 +125,21 @@ def _highest_bit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @lower_builtin(layout.prefetch, TableType, types.Integer)
-def _prefetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _prefetch(context: Any, builder: Any, signature: Any, args: Any, size: int = 1) -> Any:
     kind = ir.FunctionType(ir.VoidType(), [_BYTES, *[cgutils.int32_t] * 3])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     to_write_soon = [cgutils.int32_t(flag) for flag in (1, 3, 1)]
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     address = _element(context, builder, signature.args[0], (args[0], index))
-    builder.call(function, [builder.bitcast(address, _BYTES), *to_write_soon])
+    for offset in sorted({*range(0, size, layout.CACHE_LINE), size - 1}):
+        line = builder.gep(builder.bitcast(address, _BYTES), [cgutils.intp_t(offset)])
+        builder.call(function, [line, *to_write_soon])
     return context.get_dummy_value()
+
+
+@lower_builtin(layout.prefetch_whole, TableType, types.Integer)
+def _prefetch_whole(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return _prefetch(context, builder, signature, args, signature.args[0].element.size)
 
 
 def _called(function: Callable[..., Any]) -> Iterable[FunctionType]:
@@ -211,4 +219,5 @@ def compiled(on_compiling: Callable[[], object] = bool) -> loop.Engine:
             if not dispatcher.signatures:
                 dispatcher.compile(signature)
                 dispatcher.disable_compile()
-    return loop.Engine(*(dispatcher for dispatcher, _ in _dispatchers()))
+    # Past the dispatchers, which take longer to find the arguments' types than most calls last.
+    return loop.Engine(*(each.get_overload(signature) for each, signature in _dispatchers()))

@@ -19,7 +19,35 @@ _LARGEST_TURN = (1 << 31) - 1
 
 
 def make(w: World, connection: int, kind: int, seq: int, size: int, now_ps: int) -> int:
-    clock, sender = w.clock, w.connections[connection]
+    """One of TCP's."""
+    sender, index = w.connections[connection], _blank(w, connection, kind, seq, size, now_ps)
+    packet = w.packets[index]
+    packet.flow, packet.flags, packet.addresses = sender.flow, sender.flags, sender.addresses
+    packet.ports = sender.ports ^ (sender.echo_tag if kind & 1 else sender.tag)
+    if kind & 1:
+        packet.dst = sender.src
+        packet.turn = sender.ack_turn = (sender.ack_turn + 1) & _LARGEST_TURN
+    else:
+        packet.dst = sender.dst
+        packet.turn = sender.turn = (sender.turn + 1) & _LARGEST_TURN
+        w.flows[sender.flow].wire_bytes += size
+    _number(w, packet, sender.ports)
+    return index
+
+
+def make_datagram(w: World, connection: int, kind: int, seq: int, size: int, now_ps: int) -> int:
+    sender, index = w.sources[connection], _blank(w, connection, kind, seq, size, now_ps)
+    packet = w.packets[index]
+    packet.flow, packet.flags, packet.addresses = sender.flow, 0, sender.addresses
+    packet.ports, packet.dst = sender.ports, sender.dst
+    packet.turn = sender.turn = (sender.turn + 1) & _LARGEST_TURN
+    w.flows[sender.flow].wire_bytes += size
+    _number(w, packet, sender.ports)
+    return index
+
+
+def _blank(w: World, connection: int, kind: int, seq: int, size: int, now_ps: int) -> int:
+    clock = w.clock
     index = clock.free_packet
     if index:
         clock.free_packet = w.packets[index].link
@@ -30,28 +58,23 @@ def make(w: World, connection: int, kind: int, seq: int, size: int, now_ps: int)
     w.totals.sent += 1
     packet = w.packets[index]
     packet.born_ps, packet.seq, packet.size, packet.kind = now_ps, seq, size, kind
-    packet.connection, packet.flow, packet.flags = connection, sender.flow, sender.flags
-    packet.addresses = sender.addresses
-    packet.ports = sender.ports ^ (sender.echo_tag if kind & 1 else sender.tag)
+    packet.connection = connection
     packet.label = packet.hops = packet.widest = 0
-    if kind & 1:
-        packet.dst = sender.src
-        packet.turn = sender.ack_turn = (sender.ack_turn + 1) & _LARGEST_TURN
-    else:
-        packet.dst = sender.dst
-        packet.turn = sender.turn = (sender.turn + 1) & _LARGEST_TURN
-        w.flows[sender.flow].wire_bytes += size
+    return index
+
+
+def _number(w: World, packet: Packet, ports: int) -> None:
+    """Its turn has counted packets so far."""
     if w.setup.numbering == RANDOM:
         packet.turn = draw(w)
-        if w.setup.has_cells and kind == DATA:
-            packet.turn = _scrambled(_block(w, seq) + sender.ports + (connection << 16))
+        if w.setup.has_cells and packet.kind == DATA:
+            packet.turn = _scrambled(_block(w, packet.seq) + ports + (packet.connection << 16))
         packet.flags |= FRACTION
-    elif w.setup.numbering == SEQUENCE and kind == DATA:
+    elif w.setup.numbering == SEQUENCE and packet.kind == DATA:
         # Its ports stand in for a random first sequence number.
-        packet.turn = (_block(w, seq) + sender.ports) & _LARGEST_TURN
+        packet.turn = (_block(w, packet.seq) + ports) & _LARGEST_TURN
     elif w.setup.has_cells:
-        packet.turn = packet.turn * size // w.setup.block_bytes + sender.ports
-    return index
+        packet.turn = packet.turn * packet.size // w.setup.block_bytes + ports
 
 
 def _block(w: World, seq: int) -> int:

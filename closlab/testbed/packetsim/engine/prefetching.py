@@ -5,8 +5,8 @@ one before has fetched. `x & y >> 63` is x if y is negative and else 0, without 
 """
 
 from closlab.testbed.packetsim.engine import rules
-from closlab.testbed.packetsim.engine.layout import prefetch
-from closlab.testbed.packetsim.engine.state import FLOW_RULE, Packet, World
+from closlab.testbed.packetsim.engine.layout import prefetch, prefetch_whole
+from closlab.testbed.packetsim.engine.state import DATAGRAM, FLOW_RULE, Packet, World
 
 
 def look_ahead(w: World, first: int, end: int) -> None:
@@ -26,7 +26,8 @@ def _look_further(w: World, first: int, end: int) -> None:
         to = w.wires[packet.link].to
         prefetch(w.routes, _route(w, packet))
         prefetch(w.connections, packet.connection & to >> 63)
-        prefetch(w.flows, packet.flow & to >> 63)
+        prefetch_whole(w.flows, packet.flow & to >> 63)
+        prefetch(w.pins, 2 * packet.flow * w.setup.pin_width)
         if w.setup.has_flow_rules:
             prefetch(w.rules, rules.scatter(_key(packet, to)) & w.setup.rule_mask)
     for place in range(first, end):
@@ -36,8 +37,18 @@ def _look_further(w: World, first: int, end: int) -> None:
             rule = w.rules[rules.scatter(_key(packet, to)) & w.setup.rule_mask]
             prefetch(w.ports, max(rule.action - 1, 0))
         prefetch(w.ports, (packet.link ^ 1) & to >> 63)
-        c = w.connections[packet.connection & to >> 63]
+        c = w.connections[packet.connection & (to & packet.kind - DATAGRAM) >> 63]
         prefetch(w.segments, c.ring + (packet.seq & c.ring_mask))
+
+
+def look_to_timers(w: World) -> None:
+    """For the senders of UDP that are next. One of the two after the first will follow it."""
+    if w.clock.timers > 2:
+        flow = w.sources[w.timers[1].connection].flow
+        prefetch_whole(w.flows, flow)
+        prefetch(w.pins, 2 * flow * w.setup.pin_width)
+        prefetch(w.sources, w.timers[2].connection)
+        prefetch(w.sources, w.timers[3].connection)
 
 
 def _route(w: World, packet: Packet) -> int:

@@ -38,7 +38,7 @@ ECT, CE, ECE, ACK_NOW, DUPLICATE, FRACTION, SUBFLOW, HELD = (1 << bit for bit in
 # A segment's flags.
 SACKED, LOST, RESENT, EVER_RESENT, RECEIVED, MARKED = (1 << bit for bit in range(6))
 # What a connection is doing. REDUCING follows an ECN mark, and RESTARTING a timeout.
-OPEN, REDUCING, RECOVERING, RESTARTING, CONNECTING, UDP = range(6)
+OPEN, REDUCING, RECOVERING, RESTARTING, CONNECTING = range(5)
 RENO, CUBIC, DCTCP = range(3)
 COUNTER, SEQUENCE, RANDOM = range(3)
 UNSTEERED, REHASHING, RECYCLING = range(3)
@@ -177,8 +177,20 @@ class Transfer(Record):
     is_silent: U8
 
 
+class Source(Record):
+    """A sender of UDP. It takes a connection's number, but little of its room."""
+
+    is_open: I32
+    flow: I32
+    uplink: I32
+    dst: I32
+    addresses: U32
+    ports: U32
+    turn: I64
+
+
 class Connection(Record):
-    """Both ends of a TCP connection or a subflow, or a sender of UDP."""
+    """Both ends of a TCP connection or a subflow."""
 
     # The first segment that is not acknowledged, and the first not sent.
     una: I64
@@ -206,13 +218,12 @@ class Connection(Record):
     srtt_ps: I64
     rttvar_ps: I64
     min_rtt_ps: I64
-    # Its timers, and its place in the heap of them.
+    # Its timers.
     rto_ps: I64
     probe_ps: I64
     reorder_ps: I64
     ack_ps: I64
     send_ps: I64
-    timer: I32
     next_ready: I32
     next_subflow: I32
     turn: I32
@@ -401,7 +412,10 @@ class Setup(Record):
     flowlet_gap_ps: I64
     flowlet_mask: I64
     rule_mask: I64
+    # A bit for data and one for ACKs, so that those look for no rule unless some have one.
     has_flow_rules: I64
+    has_pins: I64
+    pin_width: I64
     has_arrival_rules: I64
     reports_sets: I64
     # Between the times that switches hear of each other's queues. 0: they always know.
@@ -471,6 +485,8 @@ class World(Memory):
     switches: Table[Switch]
     hosts: Table[Host]
     flows: Table[Transfer]
+    # Both by a connection's number, and the second only as far as TCP has had one.
+    sources: Table[Source]
     connections: Table[Connection]
     segments: Table[Segment]
     tags: Table[I32]
@@ -481,9 +497,12 @@ class World(Memory):
     events: Table[I32]
     busy: Table[I64]
     timers: Table[Timer]
+    timer_places: Table[I32]
     # By host and then switch: 0 if not yet known, one more than a link, or minus an action.
     routes: Table[I32]
     rules: Table[Rule]
+    # A row for each flow's data, and one for its ACKs: one more than each link, and then zeros.
+    pins: Table[I32]
     counters: Table[I64]
     actions: Table[Action]
     ways: Table[Ways]

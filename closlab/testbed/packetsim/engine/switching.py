@@ -41,7 +41,7 @@ def forward(w: World, index: int, switch: int, now_ps: int) -> None:
     if packet.label == switch + 1:
         packet.label = 0
     action = 0
-    if packet.label or w.setup.has_flow_rules or w.setup.has_arrival_rules:
+    if packet.label or w.setup.has_flow_rules | w.setup.has_pins | w.setup.has_arrival_rules:
         action = _ruled(w, packet, switch, came)
     if not (action or packet.label):
         action = w.routes[packet.dst * w.setup.switches + switch]
@@ -81,14 +81,23 @@ def look_up_again(w: World, index: int, now_ps: int) -> None:
 def _ruled(w: World, packet: Packet, switch: int, came: int) -> int:
     if packet.label:
         return _count(w, rules.key_of(VIA_RULE, switch, packet.label), packet)
-    action = 0
-    # A bit for each direction, so that ACKs look for no rule unless some have one.
+    action, stream = 0, 2 * packet.flow + (packet.kind & 1)
     if w.setup.has_flow_rules >> (packet.kind & 1) & 1 and not packet.flags & SUBFLOW:
-        stream = 2 * packet.flow + (packet.kind & 1)
         action = _count(w, rules.key_of(FLOW_RULE, switch, stream), packet)
+    if not action and w.setup.has_pins >> (packet.kind & 1) & 1 and not packet.flags & SUBFLOW:
+        action = _pinned(w, stream, switch)
     if not action and w.setup.has_arrival_rules:
         action = _count(w, rules.key_of(ARRIVAL_RULE, switch, came << 16 | packet.dst), packet)
     return action
+
+
+def _pinned(w: World, stream: int, switch: int) -> int:
+    """The action of its pinned path at this switch, or 0."""
+    found, width = 0, w.setup.pin_width
+    for place in range(stream * width, (stream + 1) * width):
+        action = w.pins[place]
+        found = action if w.wires[max(action - 1, 0) ^ 1].to == switch and action else found
+    return found
 
 
 def _count(w: World, key: int, packet: Packet) -> int:
