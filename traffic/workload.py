@@ -21,6 +21,8 @@ from closlab.traffic.source import Source
 from closlab.traffic.triggers import shifted
 
 _PART = Flow._fields.index("part")
+# As lists, so that flows with the same port share one object.
+_SOURCES, _SERVERS = list(WORKLOAD_PORTS), list(SERVER_PORTS)
 
 
 class Workload:
@@ -96,7 +98,7 @@ class _Ports:
         """Written for speed, as there may be millions."""
         span, servers, at = len(WORKLOAD_PORTS), len(SERVER_PORTS), Flow._fields.index("src_port")
         numbers = iter(partial(rng.getrandbits, span.bit_length()), None)
-        ports = (WORKLOAD_PORTS[number] for number in numbers if number < span)
+        ports = (_SOURCES[number] for number in numbers if number < span)
         for index in indices:
             fields: list[Any] = [*flows[index]]
             recent, served = self._recent[fields[0]], self._served[fields[1]]
@@ -117,5 +119,5 @@ class _Ports:
             served.append(port)
             if len(recent) == span // 2:
                 recent.clear()
-            fields[at : at + 2] = port, SERVER_PORTS[server]
+            fields[at : at + 2] = port, _SERVERS[server]
             flows[index] = tuple.__new__(Flow, fields)

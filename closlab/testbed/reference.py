@@ -42,14 +42,17 @@ class Reference:
     """Its arrays are by index in the workload."""
 
     def __init__(self, trial: Trial) -> None:
-        flows, parted_s = list(trial.flows), _parted_s(trial)
+        flows = list(trial.flows)
+        parted_s = _parted_s(replace(trial, flows=flows))
         # Flows whose hosts a failure parts for good. No drain would finish them.
         self.parted = parted_s < math.inf
         cutoffs_s = [math.inf] * len(flows)
         for index, flow in enumerate(flows):
             if flow.after and flow.size_bytes:
                 # A scheme may come to it late, so its stop only says whether it is run.
-                cutoffs_s[index], flows[index] = flow.stop_s, flow._replace(stop_s=math.inf)
+                cutoffs_s[index] = flow.stop_s
+                if flow.stop_s < math.inf:
+                    flows[index] = flow._replace(stop_s=math.inf)
             if flow.after and flow.after.loop:
                 cutoffs_s[index] = min(cutoffs_s[index], trial.duration_s)
         for index in np.flatnonzero(self.parted).tolist():

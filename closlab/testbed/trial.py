@@ -42,7 +42,7 @@ class Trial:
     # At the rates that the trial runs at.
     fabric: Fabric
     scheme: Spec
-    flows: list[Flow]
+    flows: Sequence[Flow]
     seed: int
     duration_s: float
     # Steady state is from here to the end.

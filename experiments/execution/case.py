@@ -89,7 +89,8 @@ class Case:
         fabric, duration_s = self.template.fabric.at_rate(rate_bps), self.experiment.duration
         flows = self._workload.flows(fabric, seed, duration_s)
         if frame_bytes := self.template.frame_bytes:
-            flows = [flow._replace(frame_bytes=frame_bytes) for flow in flows]
+            for index, flow in enumerate(flows):  # in place, as there may be millions
+                flows[index] = flow._replace(frame_bytes=frame_bytes)
         trial = replace(self.template, fabric=fabric, flows=pace_udp(fabric, flows), seed=seed)
         self.backend.check_flows(trial)
         return trial

@@ -38,10 +38,12 @@ from closlab.testbed.calibration import Calibration
 from closlab.testbed.trial import Trial
 from closlab.topologies.builders import build_topology
 from closlab.topologies.names import Names
+from closlab.traffic.packed import PackedFlows
 from closlab.traffic.workload import Workload
 
 # A retry's link rate, as a share of its case's.
 RETRY_SHARE = 0.5
+_WORTH_PACKING = 100_000
 
 
 class TrialKey(NamedTuple):
@@ -123,7 +125,9 @@ class Run:
             case.backend = kind.configured(dict(case.experiment) | self._chosen)
 
     def _make_trial(self, case: int, rate_bps: float, seed: int) -> Trial:
-        return self._cases[case].trial(rate_bps, seed)
+        trial = self._cases[case].trial(rate_bps, seed)
+        is_large = len(trial.flows) > _WORTH_PACKING
+        return replace(trial, flows=PackedFlows(trial.flows)) if is_large else trial
 
     def execute(self, recalibrate: bool = False) -> None:
         """However it ends, the finished trials are saved and the folder is let go."""
