@@ -75,7 +75,7 @@ class Fabric:
         return self.out[host][0]
 
     def downlink(self, host: str) -> Link:
-        return self.reverse(self.out[host][0])
+        return self.links[self.out[host][0].id ^ 1]
 
     def rack(self, host: str) -> str:
         """The switch that `host` hangs from."""

@@ -39,22 +39,21 @@ class ShortestPaths:
 
         A switch that has lost three of its four uplinks weighs a quarter of its neighbours.
         """
-        links = self.next_links(switch, host)
-        rack = self.fabric.rack(host)
-        return (
-            dict.fromkeys(links, 1.0) if switch == rack or not links else self._behind(switch, rack)
-        )
+        last = self.fabric.downlink(host)
+        if last in self.down:
+            return {}
+        return {last: 1.0} if last.src == switch else self._behind(switch, last.src)
 
     def _behind(self, switch: str, target: str) -> Mapping[Link, float]:
-        if (switch, target) not in self._capacities:
-            self._capacities[switch, target] = {
+        if (found := self._capacities.get((switch, target))) is None:
+            found = self._capacities[switch, target] = {
                 link: math.fsum(
                     count * min(rate_bps, link.rate_bps) / self.fabric.host_rate_bps
                     for rate_bps, count in self._bottlenecks(link.dst, target).items()
                 )
                 for link in self.toward(switch, target)
             }
-        return self._capacities[switch, target]
+        return found
 
     def _bottlenecks(self, switch: str, target: str) -> Mapping[float, int]:
         """How many shortest paths there are, by the rate of their slowest link."""
@@ -76,7 +75,7 @@ class ShortestPaths:
         if links is None:
             hops = self.hops_to(target)
             nearer = hops.get(switch, 0) - 1
-            links = tuple(link for link in self._trunks[switch] if hops.get(link.dst) == nearer)
+            links = tuple([link for link in self._trunks[switch] if hops.get(link.dst) == nearer])
             self._next[switch, target] = links
         return links
 

@@ -42,6 +42,7 @@ class MessageCounter:
         self._update_s = 1 / updates_per_s if updates_per_s else 0.0
         self._free_s: dict[str, float] = {}
         self._prefix_counts: dict[str, int] = {}
+        self._routes_by_rule = any(isinstance(match, Destination) for _, match in plan.rules)
 
     def count(
         self, changes: Changes, watched: Iterable[FlowKey], expired: Collection[Rule], now_s: float
@@ -51,9 +52,9 @@ class MessageCounter:
         Under a cap on updates, returns when each flow, destination and flow-set has its rules.
         """
         ready_s: dict[object, float] = {}
-        if self._prefix_counts and (
-            changes.router or any(isinstance(m, Destination) for _, m in changes.rules)
-        ):
+        reroutes = Destination in {type(match) for _, match in changes.rules}
+        self._routes_by_rule |= reroutes
+        if changes.router or reroutes:
             self._prefix_counts.clear()
         self._count_power(changes)
         for switch, _, _ in changes.recalls:
@@ -87,7 +88,9 @@ class MessageCounter:
 
     def _prefixes(self, switch: str) -> int:
         if switch not in self._prefix_counts:
-            routes = [each for rack in self._racks for each in self._routes_to(switch, rack)]
+            routes: list[Action | None] = []
+            for rack in self._racks:
+                routes += self._routes_to(switch, rack)
             blocks, alone = cover(routes)
             self._prefix_counts[switch] = len(blocks) + len(alone)
         return self._prefix_counts[switch]
@@ -99,20 +102,21 @@ class MessageCounter:
 
     def _routes_to(self, switch: str, rack: list[Destination]) -> list[Action | None]:
         """If the router treats three of its hosts alike, it is taken to treat them all so."""
-        action, rules = self._plan.action, self._plan.rules
-        first, *others = (action(switch, to) for to in (*rack[:2], rack[-1]))
-        if others.count(first) == len(others) and not any((switch, to) in rules for to in rack):
-            return [first] * len(rack)
-        return [action(switch, to) for to in rack]
+        plan = self._plan
+        if not (self._routes_by_rule and any((switch, to) in plan.rules for to in rack)):
+            first, *others = (plan.router(switch, to.host) for to in (*rack[:2], rack[-1]))
+            if others.count(first) == len(others):
+                return [first] * len(rack)
+        return [plan.action(switch, to) for to in rack]
 
     def _changed(self, changes: Changes, watched: Iterable[FlowKey]) -> Iterator[Rule]:
         plan, rack = self._plan, self._fabric.rack
         touched: dict[Rule, None] = {}
         for rule in changes.rules:
-            before = self._rules.pop(rule, None)
-            if rule in plan.rules:
-                self._rules[rule] = plan.rules[rule]
-            if before != plan.rules.get(rule):
+            before, action = self._rules.pop(rule, None), plan.rules.get(rule)
+            if action:
+                self._rules[rule] = action
+            if before is not action and before != action:
                 touched[rule] = None
         touched |= {(rack(flow.src), flow): None for flow in watched if flow not in changes.pins}
         yield from touched

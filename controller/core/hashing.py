@@ -44,7 +44,8 @@ def flow_hash(fabric: Fabric, flow: FlowKey, seed: int) -> int:
 def hashed_words(fabric: Fabric, flow: FlowKey) -> tuple[int, int]:
     """Its addresses XORed and its ports XORed, as a little-endian machine reads the packet."""
     addresses = (fabric.index[flow.src] + 1) ^ (fabric.index[flow.dst] + 1)
-    return _swap(addresses, 4), _swap(flow.src_port ^ flow.dst_port, 2)
+    ports = flow.src_port ^ flow.dst_port
+    return int.from_bytes(addresses.to_bytes(4, "big"), "little"), ports >> 8 | (ports & 255) << 8
 
 
 def murmur(addresses: int, protocol: int, ports: int, seed: int) -> int:
@@ -58,10 +59,6 @@ def murmur(addresses: int, protocol: int, ports: int, seed: int) -> int:
 def _mix(value: int, word: int) -> int:
     value ^= _rotate(word * 0xCC9E2D51 & _WORD, 15) * 0x1B873593 & _WORD
     return _rotate(value, 13) * 5 + 0xE6546B64 & _WORD
-
-
-def _swap(value: int, size: int) -> int:
-    return int.from_bytes(value.to_bytes(size, "big"), "little")
 
 
 def _rotate(word: int, bits: int) -> int:

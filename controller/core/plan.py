@@ -67,9 +67,10 @@ class Forward:
             raise PlanError(f"{self.links} need one weight each, none below 0, not {weights}")
 
     def shares(self) -> tuple[float, ...]:
-        weights = self.weights or (1.0,) * len(self.links)
-        total = sum(weights)
-        return tuple(weight / total for weight in weights)
+        if not self.weights:
+            return (1 / len(self.links),) * len(self.links) if self.links else ()
+        total = sum(self.weights)
+        return tuple([weight / total for weight in self.weights])
 
 
 @dataclass(frozen=True, slots=True)
@@ -236,10 +237,8 @@ class Changes:
     moved: set[Rule | FlowKey] = field(default_factory=set)
 
     def purpose(self, switch: str, match: Match) -> str:
-        moved = isinstance(match, Destination) or not self.moved.isdisjoint(
-            [match, (switch, match)]
-        )
-        return "rerouting" if moved else "routing"
+        moved = self.moved and (match in self.moved or (switch, match) in self.moved)
+        return "rerouting" if moved or isinstance(match, Destination) else "routing"
 
 
 class Plan:
@@ -268,11 +267,11 @@ class Plan:
     def set_rule(self, switch: str, match: Match, action: Action) -> None:
         if not isinstance(match, _TAKES[type(action)]):
             raise PlanError(f"the rule for {match} at {switch} cannot be a {type(action).__name__}")
-        if (before := self.rules.get((switch, match))) != action:
+        if (before := self.rules.get(rule := (switch, match))) is None or before != action:
             if before or match in self._marks.get(switch, ()):
-                self._changes.moved.add((switch, match))
-            self.rules[switch, match] = action
-            self._changes.rules[switch, match] = None
+                self._changes.moved.add(rule)
+            self.rules[rule] = action
+            self._changes.rules[rule] = None
             self.tells_arrivals |= isinstance(match, Arrival)
             if isinstance(match, FlowSet) and isinstance(action, Forward):
                 self._marks[switch][match] = action.marks

@@ -249,13 +249,15 @@ def _widen(state: State) -> bool:
             continue
         # Of the region's strands here: the fastest, and the slowest that this link holds back.
         fastest_bps, held_bps, entry = 0.0, math.inf, links.head[link]
+        has_outsiders = False
         while entry != NONE:
             strand, entry = entries.strand[entry], entries.after[entry]
+            has_outsiders |= not strands.in_region[strand]
             if strands.in_region[strand]:
                 fastest_bps = max(fastest_bps, strands.rate_bps[strand])
                 if strands.bottleneck[strand] == link:
                     held_bps = min(held_bps, strands.rate_bps[strand])
-        entry = links.head[link]
+        entry = links.head[link] if has_outsiders else NONE
         while entry != NONE:
             strand, entry = entries.strand[entry], entries.after[entry]
             rate_bps = strands.rate_bps[strand]
@@ -325,7 +327,7 @@ def compiled() -> Solver:
     # Nothing here allocates, and counting references to the arrays would take most of the time.
     options: dict[str, Any] = {"_nrt": False}
     for helper in (_touch, _join, _lift, _thread, _unthread, _is_same, _fill, _widen):
-        register_jitable(**options)(helper)
+        register_jitable(forceinline=True, **options)(helper)
     try:
         return Solver(*(_direct(numba.njit(cache=True, **options)(each)) for each in INTERPRETED))
     except RuntimeError:  # there is no folder that it may cache in

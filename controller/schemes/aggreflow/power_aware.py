@@ -5,6 +5,7 @@ not needed loses its routes, drains, and only then goes off (the AggreFlow paper
 """
 
 import math
+from functools import cache
 from typing import Annotated
 
 import numpy as np
@@ -72,13 +73,15 @@ class PowerAware(Scheme):
         # Over the links that take routes; and for packets on the others, over all that are on.
         self._routes = self._draining = self.paths
         self._plain = True
+        # A waking switch is asked for its route to every rack, and most are the same.
+        self._forward = cache(Forward)
         self._rmse_sum, self._rmse_ticks = 0.0, 0
 
     def route(self, switch: str, host: str) -> Action:
         """Up by the leftmost link, which is the last to go off. Down by any."""
         links = self._next_links(switch, host)
         upward = links and self.fabric.layer[links[0].dst] > self.fabric.layer[switch]
-        return Forward(links[:1] if upward else links)
+        return self._forward(links[:1] if upward else links)
 
     def reroute(self, before: Flags) -> None:
         """The usable links are no longer those `before`."""

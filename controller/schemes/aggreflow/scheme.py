@@ -69,14 +69,14 @@ class AggreFlow(PowerAware):
             self.plan.set_rule(link.src, Via(link.dst), Forward((link,)))
 
     def route(self, switch: str, host: str) -> Action:
-        action, number = super().route(switch, host), self.grid.rack_number
         if not self._has_routes:  # every link is on, so the leftmost need not carry it all
-            return Forward(self._next_links(switch, host))
+            return self._forward(self._next_links(switch, host))
+        action, number = super().route(switch, host), self.grid.rack_number
         if switch not in number or switch == self.fabric.rack(host):
             return action
         in_pod = self.grid.pod[number[switch]] == self.grid.pod[number[host]]
         sets = HashToSets(IN_POD if in_pod else BEYOND, self.options.sets)
-        return sets if action != Forward(()) else action
+        return sets if action != self._forward(()) else action
 
     def update(self, seen: Observation) -> None:
         self._now_s = seen.time_s

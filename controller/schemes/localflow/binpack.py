@@ -19,6 +19,7 @@ Policy = Literal["increasing", "decreasing"]
 
 # Rounding must not split a flow that fills a bin exactly.
 _EPSILON = 1e-9
+_RATE = attrgetter("rate_bps")
 _RESIDUAL = attrgetter("residual")
 _SIZE_THEN_TOTAL = attrgetter("capacity", "total")
 
@@ -54,7 +55,7 @@ def localflow(
     placed: dict[F, dict[Link, float]] = {}
     for d, flows_d in flows.items():  # line 3
         links_d = links_to[d]
-        slack = delta[d] * max(link.rate_bps for link in links_d) if delta[d] < 1 else math.inf
+        slack = delta[d] * max(map(_RATE, links_d)) if delta[d] < 1 else math.inf
         loads = [totals[link] for link in links_d]
         bins = binpack(flows_d, list(links_d.values()), slack, policy, loads)  # line 6
         # Lines 7 and 8. A bin sized for a weaker link stays among the links of that size.

@@ -218,8 +218,9 @@ class LocalFlow(Scheme):
             if rate_bps > 0 and (rule := self.rules.read(switch, match)):
                 host, forward = rule
                 flows[host][match] = rate_bps
-                for link, share in zip(forward.links, forward.shares(), strict=True):
-                    rest_bps[link] -= rate_bps * share
+                if ports_bps:
+                    for link, share in zip(forward.links, forward.shares(), strict=True):
+                        rest_bps[link] -= rate_bps * share
         # Port and flow counters are not read at one instant, so a small difference means nothing.
         tolerance = self.options.tolerance
         return flows, {k: bps for k, bps in rest_bps.items() if bps > tolerance * k.rate_bps}

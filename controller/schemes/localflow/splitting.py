@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import lru_cache
 from operator import attrgetter
 from random import Random
 
@@ -26,15 +27,17 @@ Rates = Mapping[str, Mapping[Match, float]]
 Placement = Mapping[Match, Mapping[Link, float]]
 
 _PORT = attrgetter("src_port")
+# Most rules are one of a few actions, which are quicker to find than to make and compare.
+_forward = lru_cache(maxsize=8192)(Forward)
 
 
 def split(parts: Mapping[Link, float], granularity: Granularity) -> Forward:
     """Equal proportions give equal actions, so that a rule is not written again for nothing."""
     if len(parts) < 2:
-        return Forward(tuple(parts))
+        return _forward(tuple(parts))
     links, total = tuple(sorted(parts, key=_PORT)), sum(parts.values())
     weights = tuple([round(parts[link] / total, 6) for link in links])
-    return Forward(links, weights if len(set(weights)) > 1 else None, granularity)
+    return _forward(links, weights if len(set(weights)) > 1 else None, granularity)
 
 
 class FlowRules:
@@ -48,6 +51,7 @@ class FlowRules:
         self._carried: dict[Link, float] = defaultdict(float)
         # Switches with a rule that Algorithm 1 has not seen.
         self._unsettled: set[str] = set()
+        self._forking: dict[tuple[str, str], bool] = {}
 
     def default(self, switch: str, host: str) -> Action:
         """For ACKs, which are not reported as flows, if no select group takes them."""
@@ -57,8 +61,10 @@ class FlowRules:
         for flow in seen.ended_flows:
             for switch in self._switches.pop(flow, ()):
                 self._set(switch, flow, None)
-        for flow in list(self._switches) if seen.link_changes else ():
-            self._follow(flow)
+        if seen.link_changes:
+            self._forking.clear()
+            for flow in list(self._switches):
+                self._follow(flow)
         for new in seen.new_flows:
             self._follow(new.key)
 
@@ -79,7 +85,7 @@ class FlowRules:
     def write(self, switch: str, placed: Placement) -> None:
         for flow, parts in placed.items():
             before, rule = self._plan.rules[switch, flow], split(parts, Granularity.PACKET)
-            if rule == before:
+            if rule is before or rule == before:
                 continue
             assert isinstance(flow, FlowKey) and isinstance(before, Forward)
             self._set(switch, flow, rule)
@@ -89,26 +95,34 @@ class FlowRules:
     def _follow(self, flow: FlowKey) -> None:
         """Give the flow a rule where it arrives without one, as its first packet there would."""
         scheme, ruled = self._scheme, []
-        reached = [scheme.fabric.rack(flow.src)]
+        reached, rack = [scheme.fabric.rack(flow.src)], scheme.fabric.rack(flow.dst)
         seen = set(reached)
         for switch in reached:
             links = scheme.paths.next_links(switch, flow.dst)
             if len(links) > 1:
                 rule = self._plan.rules.get((switch, flow))
-                if not isinstance(rule, Forward) or not set(rule.links) <= set(links):
-                    rule = Forward((self._emptiest(switch, flow.dst),))
+                if not isinstance(rule, Forward) or not set(links).issuperset(rule.links):
+                    rule = _forward((self._emptiest(switch, flow.dst),))
                     self._set(switch, flow, rule)
                     self._unsettled.add(switch)
                 ruled.append(switch)
                 links = rule.links
             for link in links:
-                if link.dst not in seen and link.dst != flow.dst:
+                if link.dst not in seen and link.dst != flow.dst and self._forks(link.dst, rack):
                     seen.add(link.dst)
                     reached.append(link.dst)
         for switch in self._switches.get(flow, ()):
             if switch not in ruled:
                 self._set(switch, flow, None)
         self._switches[flow] = ruled
+
+    def _forks(self, switch: str, rack: str) -> bool:
+        """Whether this switch, or one after it, has a choice."""
+        if (found := self._forking.get((switch, rack))) is None:
+            links = self._scheme.paths.toward(switch, rack)
+            found = len(links) > 1 or any(self._forks(link.dst, rack) for link in links)
+            self._forking[switch, rack] = found
+        return found
 
     def _emptiest(self, switch: str, host: str) -> Link:
         """Until a flow is measured, the best bet is the link with fewest flows for its size."""
@@ -121,14 +135,18 @@ class FlowRules:
         )
 
     def _set(self, switch: str, flow: FlowKey, rule: Forward | None) -> None:
-        for sign, action in ((-1, self._plan.rules.get((switch, flow))), (1, rule)):
-            if isinstance(action, Forward):
-                for link, share in zip(action.links, action.shares(), strict=True):
-                    self._carried[link] += sign * share
+        if not self._by_chance:
+            self._carry(self._plan.rules.get((switch, flow)), -1)
+            self._carry(rule, 1)
         if rule:
             self._plan.set_rule(switch, flow, rule)
         else:
             self._plan.remove_rule(switch, flow)
+
+    def _carry(self, action: Action | None, sign: int) -> None:
+        if isinstance(action, Forward):
+            for link, share in zip(action.links, action.shares(), strict=True):
+                self._carried[link] += sign * share
 
 
 class MetaflowRules:
