@@ -49,7 +49,7 @@ def _small(bursts: str = "burst=10") -> dict[str, object]:
 
 FIG3 = Study(
     "dfs-fig3",
-    (290, 10),
+    (115, 6),
     _small(),
     lambda trial: fmean(_by_load(trial, "delay_drift")),
     [
@@ -65,7 +65,7 @@ FIG3 = Study(
         ),
         Variation("k=8", _small(), trial_s=7),
     ],
-    memory_bytes=6e9,
+    memory_bytes=3.7e9,
 )
 
 

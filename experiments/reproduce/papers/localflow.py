@@ -90,7 +90,7 @@ FIG6 = Study(
 )
 FIG7 = Study(
     "localflow-fig7",
-    (100, 3),
+    (65, 3),
     _fat_tree(4, "oversubscription=4,") | {"duration": 0.1, "warmup": 0.05},
     GOODPUT_DRIFT,
     [
