@@ -102,6 +102,14 @@ def test_the_shootout_has_every_scheme_on_128_hosts():
         assert len(build_topology(case.experiment.topology).hosts) == 128
 
 
+def test_the_shootout_measures_a_failure_on_linux_once_timeouts_are_over():
+    cases = load_experiment("shootout", {}).confirm["case"]
+    [case] = [case for case in cases if case["name"] == "Failure"]
+    assert case["fail"] == ["l0-s0@80ms"]
+    least_rto = 0.2
+    assert 0.08 + least_rto < case["warmup"] < case["duration"]
+
+
 def test_every_built_in_experiment_opens():
     assert all(cases_of(load_experiment(name, {})) for name in BUILTIN)
 
