@@ -119,7 +119,11 @@ def _build(cache: Path, report: Report) -> Path:
     tail, objects = deque[str](maxlen=12), 0
     report(_BUILDING, 0)
     env["TMPDIR"] = str(tree)
-    with tethered(["sh", "-ec", script], tree, env, None, lambda: os.mkfifo(tree / "go")) as output:
+    with (
+        tethered(["sh", "-ec", script], tree, env, None, lambda: os.mkfifo(tree / "go")) as output,
+        # Held open at both ends, the pipe never reads as ended, nor waits for a shell that died.
+        (tree / "go").open("r+b", buffering=0) as go,
+    ):
         for line in (raw.decode(errors="replace").rstrip() for raw in output):
             if line == f"{EXITED}0":
                 kernel = _keep(tree / "linux", cache / _name())
@@ -129,7 +133,7 @@ def _build(cache: Path, report: Report) -> Path:
                 break
             if line.startswith("closlab: "):
                 (_configure if line.endswith("unpacked") else _check_options)(tree)
-                (tree / "go").write_text("\n")
+                go.write(b"\n")
             elif line.startswith("  CC "):
                 objects += 1
                 report(_BUILDING, min(0.99, 0.05 + 0.94 * objects / _OBJECTS))

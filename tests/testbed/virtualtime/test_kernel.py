@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tarfile
+from pathlib import Path
 
 import pytest
 
@@ -71,6 +72,24 @@ def test_it_is_built_once_with_a_fine_clock(source, tmp_path):
 def test_a_failed_build_says_why_and_leaves_nothing(source, tmp_path, fault, message):
     source(**fault)
     with pytest.raises(TrialError, match=message):
+        kernel.ensure()
+    assert list((tmp_path / "cache").iterdir()) == []
+
+
+@pytest.mark.parametrize("step", ["_configure", "_check_options"])
+def test_a_build_that_dies_at_a_pause_is_reported(source, tmp_path, monkeypatch, step):
+    source()
+    take = getattr(kernel, step)
+
+    def kill_the_shell_then_take(tree):
+        ours = filter(is_alive, descendants(os.getpid()))
+        [shell] = [pid for pid in ours if Path(f"/proc/{pid}/cwd").resolve() == tree.resolve()]
+        os.kill(shell, signal.SIGKILL)
+        wait_until(lambda: not is_alive(shell), "the shell to end")
+        take(tree)
+
+    monkeypatch.setattr(kernel, step, kill_the_shell_then_take)
+    with pytest.raises(TrialError, match="did not build"):
         kernel.ensure()
     assert list((tmp_path / "cache").iterdir()) == []
 
