@@ -121,7 +121,7 @@ class Driver:
         self.sender.flush()
 
     def barrier_reply(self, xid: int, now_s: float) -> None:
-        self.sender.confirm(xid)
+        self.sender.confirm(xid, now_s)
         self._note_rerouted(now_s)
         if self.sender.settled and not self.ready:
             self.ready = True
@@ -236,7 +236,9 @@ class Driver:
         self, due_s: float, now_s: float, queues: Mapping[Link, Backlog] | None = None
     ) -> None:
         """The scheme's interval is up. It sees the tick once the switches have answered."""
+        self.sender.now_s = now_s
         if self._awaiting_traffic or not (self.ready and self._scheme.wants_tick()):
+            self.sender.flush()  # for unused groups whose time is up
             return
         self._ticks += 1
         if self._tick_due_s is not None:  # the last one is not done, so this one is lost

@@ -40,6 +40,7 @@ class Switches:
         self.applied = []
         self.ports_down = set()
         self.flowlets = {}
+        self.now_s = 0
         self.driver = Driver(
             scheme, declared, lambda s, sent: self.inbox[s].extend(sent), update_cap
         )
@@ -55,23 +56,30 @@ class Switches:
         while busy := self.busy():
             self.step(busy[0])
 
+    def groups(self, switch):
+        return {s: add.entry for s, add in self.tables[switch].items() if s.table == m.GROUP_TABLE}
+
     def step(self, switch):
         message, table = self.inbox[switch].popleft(), self.tables[switch]
         self.applied.append((switch, message))
         match message:
             case m.AddEntry(slot):
+                assert slot.table != m.GROUP_TABLE or slot not in table, "the group exists"
                 table[slot] = message
             case m.DeleteEntry(slot):
                 table.pop(slot, None)
             case m.FORGET_FLOWLETS:
                 self.flowlets = {k: way for k, way in self.flowlets.items() if k[0] != switch}
             case m.DeleteByCookie(cookie, mask):
-                self.tables[switch] = {s: e for s, e in table.items() if e.cookie & mask != cookie}
+                kept = {s: e for s, e in table.items() if e.cookie & mask != cookie}
+                self.tables[switch] = kept | {slot: table[slot] for slot in self.groups(switch)}
+            case m.DeleteGroups():
+                self.tables[switch] = {s: e for s, e in table.items() if s.table != m.GROUP_TABLE}
             case m.SetPort(port, up):
                 (self.ports_down.discard if up else self.ports_down.add)((switch, port))
                 self.driver.port_status(switch, port, up, 0)
             case m.Barrier(xid):
-                self.driver.barrier_reply(xid, 0)
+                self.driver.barrier_reply(xid, self.now_s)
 
     def follow(self, flow, tag=0, flags=0):
         """The nodes that a packet visits, with `controller` where one is reported."""

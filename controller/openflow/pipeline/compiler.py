@@ -189,7 +189,7 @@ class Pipeline:
         elif isinstance(action, Metaflow):
             buckets = tuple(self._forward(switch, each, match, entries) for each in action.buckets)
             # A changed group is a new one, since modifying it would zero its counters unseen.
-            group = self.splits.id_of((match, buckets))
+            group = self.splits.id_of((switch, match, buckets))
             entries[Slot(Table.GROUPS, group, ())] = Entry(buckets=buckets, marks=METAFLOW)
             entry = Entry((ToGroup(group),))
         elif action:

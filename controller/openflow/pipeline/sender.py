@@ -34,6 +34,7 @@ from closlab.controller.openflow.wire.messages import (
     WIPE,
     Barrier,
     Change,
+    DeleteGroups,
     Message,
     PacketOut,
     SetPort,
@@ -77,6 +78,8 @@ class Sender:
         self._barriers: dict[int, str] = {}
         # The batches begun. Each begins only once the one before is confirmed.
         self.batches = 0
+        # The time of the last barrier's reply or tick.
+        self.now_s = 0.0
         self.flush()
 
     @property
@@ -112,7 +115,8 @@ class Sender:
         for stage in self._stages:  # its next resync covers these
             stage[switch] = [x for x in stage.get(switch, ()) if isinstance(x.message, PacketOut)]
 
-    def confirm(self, xid: int) -> None:
+    def confirm(self, xid: int, now_s: float) -> None:
+        self.now_s = now_s
         self._barriers.pop(xid, None)
         self.flush()
 
@@ -159,6 +163,9 @@ class Sender:
         plan, fabric = self._plan, self._fabric
         changes = plan.take_changes()
         self.batches += 1
+        for tables in self.tables.values():
+            if tables.had_groups:
+                tables.retirement.start_grace(self.now_s)
         rules = dict.fromkeys(plan.touched_rules(changes)) | self._redone
         if changes.router:
             rules |= {(s, Destination(h)): None for s in fabric.switches for h in fabric.hosts}
@@ -167,6 +174,7 @@ class Sender:
         for switch, mask, value in changes.recalls:
             recalls[switch].append(Letter(self.tables[switch].recall(mask, value), "rerouting"))
         adds, deletes = self._diff(list(rules), changes)
+        self._clear_retired(deletes[-1])
         self._pipeline.splits.sweep(slot for each in self.tables.values() for slot in each.entries)
         restored, ports_on, ports_off = self._power(list(changes.ports))
         # Or a flow that never pauses would keep to a dead link for ever.
@@ -199,6 +207,13 @@ class Sender:
                 deletes[0 if first else 1][switch].append(Letter(message, purpose))
         return list(adds.values()), deletes
 
+    def _clear_retired(self, stage: Stage) -> None:
+        for switch, tables in self.tables.items():
+            if tables.had_groups and (due := tables.clear_retired(self.now_s)):
+                self._pipeline.splits.forget_groups(message.slot for message in due)
+                if switch not in self.emptied:
+                    stage[switch] += _letters(due, "rerouting")
+
     def _power(self, ports: list[Link]) -> tuple[Stage, Stage, Stage]:
         """Stages that fill waking switches' tables, turn ports on, and turn things off."""
         self.dark -= self._lighting  # the batch before is confirmed
@@ -222,9 +237,10 @@ class Sender:
         for switch in self.emptied.intersection(on):
             self.emptied.remove(switch)
             tables = self.tables[switch]
-            restored[switch] = _letters(
-                tables.fill(self._pipeline.condensed(tables.entries)), "power"
-            )
+            # A wipe leaves the groups, and they cannot be overwritten.
+            leftovers = [DeleteGroups()] if tables.had_groups else []
+            entries = tables.fill(self._pipeline.condensed(tables.entries))
+            restored[switch] = _letters([*leftovers, *entries], "power")
         return restored, on, off
 
     def _turns(self, rules: list[Rule]) -> dict[Rule, float]:

@@ -5,6 +5,7 @@ from itertools import count
 
 from closlab.controller.core.plan import MARK_BITS, FlowSet, Match
 from closlab.controller.openflow.pipeline.compiler import INGRESS, METAFLOW, Entries, Table
+from closlab.controller.openflow.pipeline.retirement import Retirement
 from closlab.controller.openflow.wire.messages import (
     WIPE,
     AddEntry,
@@ -41,7 +42,8 @@ class SwitchTables:
         self._users: Counter[Slot] = Counter()
         self._matches: dict[int, Match] = {}
         self._generation = 0
-        self._had_groups = self.had_metaflows = False
+        self.had_groups = self.had_metaflows = False
+        self.retirement = Retirement()
 
     def put(self, match: Match, wanted: Entries) -> tuple[list[Change], list[DeleteEntry]]:
         """Make `wanted` the entries of one rule. Returns what to add, and what to delete after."""
@@ -51,7 +53,8 @@ class SwitchTables:
         adds: list[Change] = []
         for slot, entry in wanted.items():
             self._users[slot] += 1
-            self._had_groups |= slot.table == Table.GROUPS
+            self.retirement.discard(slot)
+            self.had_groups |= slot.table == Table.GROUPS
             self.had_metaflows |= slot.table == Table.GROUPS and entry.marks == METAFLOW
             if slot not in self._ids:
                 self._ids[slot] = next(self._next_id)
@@ -67,10 +70,18 @@ class SwitchTables:
                 del self._users[slot]
                 if slot.table == Table.CHOICES and self._spare(slot):
                     continue
-                self._matches.pop(self._ids.pop(slot), None)
-                if self.entries.pop(slot, None) is not None:
-                    deletes.append(DeleteEntry(slot))
+                if self.had_groups and slot.table in (Table.CHOICES, Table.GROUPS):
+                    self.retirement.add(slot)
+                else:
+                    deletes += self._remove(slot)
         return adds, deletes
+
+    def clear_retired(self, now_s: float) -> list[DeleteEntry]:
+        return [each for slot in self.retirement.take_due(now_s) for each in self._remove(slot)]
+
+    def _remove(self, slot: Slot) -> list[DeleteEntry]:
+        self._matches.pop(self._ids.pop(slot), None)
+        return [] if self.entries.pop(slot, None) is None else [DeleteEntry(slot)]
 
     def _spare(self, slot: Slot) -> bool:
         """Keep some unused splits: a rule that changes each slot comes back to the same few."""
@@ -98,9 +109,10 @@ class SwitchTables:
         return self._matches.get(cookie & _ID_MASK)
 
     def match_of_group(self, group: int) -> Match | None:
-        """Of a metaflow. Other groups are shared among rules."""
-        entry = self.entries.get(slot := Slot(Table.GROUPS, group, ()))
-        return self.match_of(self._ids[slot]) if entry and entry.marks == METAFLOW else None
+        """Of a metaflow in use. Other groups are shared among rules."""
+        slot = Slot(Table.GROUPS, group, ())
+        is_metaflow = slot in self._users and self.entries[slot].marks == METAFLOW
+        return self.match_of(self._ids[slot]) if is_metaflow else None
 
     @property
     def rule_count(self) -> int:
@@ -118,7 +130,7 @@ class SwitchTables:
         self._generation = self._generation % _GENERATIONS + 1
         adds = self.fill()
         # Groups cannot be overwritten.
-        if not stale or self._had_groups:
+        if not stale or self.had_groups:
             return [WIPE, DeleteGroups(), *adds]
         # Overwrite first and sweep afterwards, so that traffic keeps flowing.
         return [*adds, DeleteByCookie(stale, _GENERATIONS << _GENERATION_SHIFT)]

@@ -1,5 +1,6 @@
 """`ryu-manager`, started as a user would, against real Open vSwitch."""
 
+import re
 import socket
 import subprocess
 import time
@@ -20,7 +21,7 @@ from closlab.testbed.emulator.system import machine
 from closlab.testbed.emulator.system.commands import run, wait_until
 from closlab.testbed.emulator.system.sandbox import run_isolated
 from closlab.topologies.builders import build_topology
-from tests.controller import papers
+from tests.controller import papers, regrouping
 from tests.controller.stock import MANAGER
 from tests.support import key
 
@@ -81,6 +82,40 @@ def test_the_constructs_that_the_papers_need(tmp_path):
     assert {name for name in seen["sets"] if name.startswith("l0")} == {"l0->s1", "l0->s2"}
     assert seen["detour"].keys() == {"h1->l1", "l1->s0", "s0->l2", "l2->s1", "s1->l0", "l0->h0"}
     assert {name for name in seen["power"] if name.endswith("l3")} == {"s1->l3", "s2->l3"}
+
+
+def _regrouped():
+    """One datagram is on its way at a time, so no queue can lose it."""
+    scheme, lost = regrouping.Regrouping, Counter()
+    flows = [key("h0", dst, 20000 + i, "udp") for i, dst in enumerate(("h1", "h2", "h3"))]
+    bench = Bench(regrouping.__file__, scheme.TOPOLOGY, scheme.needs, flows)
+    bench.send(flows)
+
+    def groups():
+        listed = run("ovs-ofctl", "-O", "OpenFlow13", "dump-groups", "l0")
+        return set(re.findall(r"group_id=(\d+)", listed))
+
+    first = groups()
+    for flow in flows:
+        with bench.socket("h0", flow.src_port) as a, bench.socket(flow.dst, 5201) as b:
+            b.settimeout(5)
+            end_s = time.monotonic() + 5
+            while time.monotonic() < end_s:
+                a.sendto(b"", b.getsockname())
+                try:
+                    b.recv(1)
+                except TimeoutError:
+                    lost[flow.dst] += 1
+    return lost, first - groups(), bench.log.read_text()
+
+
+@pytest.mark.emulated
+@pytest.mark.untimed
+def test_no_packet_is_lost_while_groups_are_replaced(tmp_path):
+    lost, deleted, log = run_isolated(_regrouped, tmp_path, 300)
+    assert not lost
+    assert "refused" not in log
+    assert deleted
 
 
 def _udp_flows(app, count):

@@ -9,7 +9,7 @@ from closlab.controller.core.observation import NewFlow, Observation
 from closlab.controller.core.plan import Bucket, Destination
 from closlab.controller.core.tags import TagLayout
 from closlab.controller.core.walk import classify, spread
-from closlab.controller.openflow.pipeline.compiler import Table
+from closlab.controller.openflow.pipeline.retirement import GRACE_S
 from closlab.controller.schemes.localflow.binpack import binpack, localflow
 from closlab.controller.schemes.localflow.remainder import UPWARD
 from closlab.controller.schemes.registry import build_scheme
@@ -213,12 +213,15 @@ def test_what_has_no_rule_takes_select_groups_that_follow_the_ports(scheme, even
     switches, (left, right) = Switches(scheme), FABRIC.upward("e0")
 
     def groups():
-        found = (e.entry for slot, e in switches.tables["e0"].items() if slot.table == Table.GROUPS)
+        found = switches.groups("e0").values()
         return [Counter(bucket.steps[0].port for bucket in group.buckets) for group in found]
 
     assert groups() == [{left.src_port: 8, right.src_port: 8}] * even_groups
     rates = {"flow_rates_bps": {"e0": {UPWARD: 1e6}}, "link_rates_bps": {left: 1e9, right: 5e8}}
     scheme.observe(Observation(1, tick=True, **rates))
+    switches.driver.sender.flush()
+    switches.settle()
+    switches.driver.tick(GRACE_S, GRACE_S)
     switches.driver.sender.flush()
     switches.settle()
     assert groups() == [{left.src_port: 4, right.src_port: 12}] * even_groups**2

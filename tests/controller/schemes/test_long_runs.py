@@ -45,7 +45,7 @@ def references(root):
 
 def answer(switches, rng, now_s):
     """Give a tick random rates."""
-    driver = switches.driver
+    driver, switches.now_s = switches.driver, now_s
     driver.tick(now_s, now_s, {link: Backlog(rng.randrange(50), 0) for link in FABRIC.links})
     switches.settle()
     asked, switches.applied = switches.applied, []
